@@ -1,0 +1,141 @@
+"""The exact log-determinant and LMMSE solution of whole frames, in time linear in their size.
+
+Ordered by time sample, I + H̄ᴴH̄ is block-banded but for its corners, where the prefix wraps.
+Taking the samples in the order 0, N−1, 1, N−2, … folds the corners into a band of twice the
+width, which a banded Cholesky factorisation then solves.
+"""
+
+import numpy as np
+
+from linksim.phy import lanes
+from linksim.phy.batch import hermitian
+from linksim.phy.lanes import conj, every, flush, get, inverse_root, kernel, put
+from linksim.phy.response import Response, outer_products, reduce
+
+
+def solve(
+    response: Response, noise: float, prefix_phases: np.ndarray, received: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """log₂ det(I + H̄ᴴH̄ / σ²) [frame], and (H̄ᴴH̄ + σ²I)⁻¹ H̄ᴴ r [frame, input, n]."""
+    basis, rx = reduce(response.rx)
+    if basis is not None:
+        received = hermitian(basis) @ received
+    frames, outputs, size = received.shape
+    inputs, scale = response.tx.shape[1], 1 / np.sqrt(noise)
+    products = lanes.pack(outer_products(rx * scale, response.tx))
+    products = products.reshape(*products.shape[:2], outputs, inputs, -1)
+    taps, phasors = lanes.pack(response.taps()), lanes.pack(response.phasors(size))
+    samples = lanes.pack(received * scale)
+    used = taps.any(axis=-1)
+
+    order = np.stack([np.arange(size), np.arange(size)[::-1]], axis=1).ravel()[:size]
+    place = np.argsort(order)
+    rows, groups = size * inputs, len(taps)
+    pivots, solution = lanes.empty(groups, rows), lanes.empty(groups, rows)
+    matrices = lanes.empty(response.tap_count, outputs, inputs)
+    storage = lanes.empty(rows * band_width(size, inputs, response.tap_count - 1))
+    for g in range(groups):
+        delays = np.flatnonzero(used[g].any(axis=0))
+        width = band_width(size, inputs, int(np.ptp(delays)) if len(delays) else 0)
+        band = storage[: rows * width].reshape(rows, width, -1)
+        _assemble(
+            *(products[g], taps[g], used[g], delays, phasors[g], prefix_phases, samples[g]),
+            *(order, place, matrices, band, solution[g]),
+        )
+        _factor(band, pivots[g])
+        _substitute(band, pivots[g], solution[g])
+    log2_det = -2 * np.log2(lanes.unpack_real(pivots, frames)).sum(axis=-1)
+    folded = lanes.unpack(solution, frames).reshape(frames, size, inputs)
+    return log2_det, np.ascontiguousarray(folded[:, place].swapaxes(1, 2))
+
+
+def band_width(size: int, inputs: int, delay_spread: int) -> int:
+    """Entries stored per row, the diagonal included."""
+    return min(2 * delay_spread + 1, size) * inputs
+
+
+@kernel
+def _assemble(
+    products: np.ndarray,
+    taps: np.ndarray,
+    used: np.ndarray,
+    delays: np.ndarray,
+    phasors: np.ndarray,
+    prefix_phases: np.ndarray,
+    received: np.ndarray,
+    order: np.ndarray,
+    place: np.ndarray,
+    h: np.ndarray,
+    band: np.ndarray,
+    right: np.ndarray,
+) -> None:
+    """Fill `band` with the lower half of H̄ᴴH̄, the diagonal last in a row, and `right` with H̄ᴴr."""
+    paths, outputs, inputs = products.shape[:3]
+    last = band.shape[1] - 1
+    for row in range(band.shape[0]):
+        put(right, (row,), every(0.0))
+        for column in range(last + 1):
+            put(band, (row, column), every(0.0))
+    for n in order:
+        # h[d] is the matrix through which output sample n sees input sample n − d.
+        for d in delays:
+            for r in range(outputs):
+                for t in range(inputs):
+                    put(h, (d, r, t), every(0.0))
+            wrap = every(prefix_phases[n - d] if n < d else 1.0 + 0j)
+            for p in range(paths):
+                if used[p, d]:
+                    factor = get(taps, (p, d)) * get(phasors, (p, n)) * wrap
+                    for r in range(outputs):
+                        for t in range(inputs):
+                            term = factor * get(products, (p, r, t))
+                            put(h, (d, r, t), get(h, (d, r, t)) + term)
+        for d in delays:
+            for t in range(inputs):
+                row = place[n - d] * inputs + t
+                total = get(right, (row,))
+                for r in range(outputs):
+                    total += conj(get(h, (d, r, t))) * get(received, (r, n))
+                put(right, (row,), total)
+                for e in delays:
+                    start = place[n - e] * inputs - row + last
+                    for u in range(min(inputs, last + 1 - start)):
+                        total = get(band, (row, start + u))
+                        for r in range(outputs):
+                            total += conj(get(h, (d, r, t))) * get(h, (e, r, u))
+                        put(band, (row, start + u), total)
+
+
+@kernel
+def _factor(band: np.ndarray, pivots: np.ndarray) -> None:
+    """Overwrite `band` with the Cholesky factor of I + band; `pivots` is its inverse diagonal."""
+    last = band.shape[1] - 1
+    for i in range(band.shape[0]):
+        first = max(0, last - i)
+        diagonal = get(band, (i, last)) + every(1.0)
+        for c in range(first, last):
+            j, shift = i - last + c, last - c
+            total = get(band, (i, c))
+            for k in range(first, c):
+                total -= get(band, (i, k)) * conj(get(band, (j, k + shift)))
+            total = flush(total * get(pivots, (j,)))
+            put(band, (i, c), total)
+            diagonal -= total * conj(total)
+        put(pivots, (i,), inverse_root(diagonal))
+
+
+@kernel
+def _substitute(band: np.ndarray, pivots: np.ndarray, x: np.ndarray) -> None:
+    """Overwrite x with (L Lᴴ)⁻¹ x."""
+    rows, last = band.shape[0], band.shape[1] - 1
+    for i in range(rows):
+        total = get(x, (i,))
+        for c in range(max(0, last - i), last):
+            total -= get(band, (i, c)) * get(x, (i - last + c,))
+        put(x, (i,), total * get(pivots, (i,)))
+    for i in range(rows - 1, -1, -1):
+        value = get(x, (i,)) * get(pivots, (i,))
+        put(x, (i,), value)
+        for c in range(max(0, last - i), last):
+            j = i - last + c
+            put(x, (j,), get(x, (j,)) - conj(get(band, (i, c))) * value)

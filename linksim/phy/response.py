@@ -1,0 +1,143 @@
+"""The FIM-parameterised doubly-dispersive channel, kept in its path-by-path factors."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from linksim.phy.batch import Batch, hermitian
+from linksim.phy.paths import Paths
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How delays become taps: the nearest sample, or a truncated sinc of `filter_taps`."""
+
+    rate_hz: float
+    filter_taps: int = 1
+
+    def applied(self, paths: Paths) -> Paths:
+        """The paths with the delays that the channel will apply."""
+        if self.filter_taps > 1:
+            return paths
+        return replace(paths, delay_s=np.rint(paths.delay_s * self.rate_hz) / self.rate_hz)
+
+    def first_tap(self, delay_s: np.ndarray) -> np.ndarray:
+        samples = delay_s * self.rate_hz
+        return (np.rint(samples) if self.filter_taps == 1 else np.floor(samples)).astype(np.intp)
+
+    def prefix_needed(self, delay_s: np.ndarray) -> np.ndarray:
+        return self.first_tap(delay_s) + self.filter_taps - 1
+
+    def response(self, paths: Paths, rx: np.ndarray, tx: np.ndarray) -> "Response":
+        """The channel of these paths between steering matrices [frame, element, path]."""
+        first_tap = self.first_tap(paths.delay_s)
+        weights = paths.gain[..., None].astype(complex)
+        if self.filter_taps > 1:
+            # To stay causal, the filter delays every path by a further filter_taps / 2 − 1.
+            centre = paths.delay_s * self.rate_hz - first_tap + self.filter_taps // 2 - 1
+            weights = weights * np.sinc(np.arange(self.filter_taps) - centre[..., None])
+        return Response(rx, tx, first_tap, weights, paths.doppler_hz / self.rate_hz)
+
+
+@dataclass(frozen=True, eq=False)
+class Response(Batch):
+    """r[n] = Σ_p rx_p tx_pᵀ exp(j 2π doppler_p n) Σ_w weights_pw s[n − first_tap_p − w].
+
+    rx is [frame, output, path] and tx is [frame, input, path]: steering vectors, or what
+    beamformers leave of them. Dopplers are in cycles per sample.
+    """
+
+    rx: np.ndarray
+    tx: np.ndarray
+    first_tap: np.ndarray
+    weights: np.ndarray
+    doppler: np.ndarray
+
+    @property
+    def tap_count(self) -> int:
+        return int(self.first_tap.max()) + self.weights.shape[-1]
+
+    def precoded(self, precoder: np.ndarray) -> Self:
+        return replace(self, tx=precoder.swapaxes(-1, -2) @ self.tx)
+
+    def combined(self, combiner: np.ndarray) -> Self:
+        return replace(self, rx=hermitian(combiner) @ self.rx)
+
+    def apply(self, samples: np.ndarray, prefix: int, start: int = 0) -> np.ndarray:
+        """Pass prefixed samples [frame, input, n] and return what follows the prefix.
+
+        `start` is the time index of the first sample after the prefix.
+        """
+        size = samples.shape[-1] - prefix
+        launched = self.tx.swapaxes(-1, -2) @ samples
+        windows = np.lib.stride_tricks.sliding_window_view(launched, size, axis=-1)
+        frame, path = np.indices(self.first_tap.shape, sparse=True)
+        arrived = self.phasors(size, start)
+        arrived *= sum(
+            self.weights[..., w, None] * windows[frame, path, prefix - self.first_tap - w]
+            for w in range(self.weights.shape[-1])
+        )
+        return self.rx @ arrived
+
+    def phasors(self, size: int, start: int = 0) -> np.ndarray:
+        """exp(j 2π doppler n) [frame, path, n], as a running product of one step."""
+        steps = np.empty((*self.doppler.shape, size), complex)
+        steps[...] = np.exp(2j * np.pi * self.doppler)[..., None]
+        steps[..., 0] = np.exp(2j * np.pi * start * self.doppler) if start else 1
+        return np.cumprod(steps, axis=-1, out=steps)
+
+    def taps(self) -> np.ndarray:
+        """Each path's impulse response [frame, path, tap]."""
+        taps = np.zeros((*self.first_tap.shape, self.tap_count), complex)
+        where = self.first_tap[..., None] + np.arange(self.weights.shape[-1])
+        np.put_along_axis(taps, where, self.weights, axis=-1)
+        return taps
+
+    def spectra(self, frequencies: np.ndarray) -> np.ndarray:
+        """Each path's response [frame, path, frequency] at n = 0, in cycles per sample."""
+        table = np.exp(-2j * np.pi * np.arange(self.tap_count)[:, None] * frequencies)
+        total = self.weights[..., 0, None] * table[self.first_tap]
+        for w in range(1, self.weights.shape[-1]):
+            total += self.weights[..., w, None] * table[self.first_tap + w]
+        return total
+
+    def coherence(self, size: int) -> np.ndarray:
+        """[frame, p, q]: the mean over a frame of one white signal via p times its like via q*."""
+        taps = self.taps()
+        products = sum(tap[:, :, None] * tap[:, None].conj() for tap in np.moveaxis(taps, -1, 0))
+        return products * mean_phasor(self.doppler[:, :, None] - self.doppler[:, None], size)
+
+    def instants(self, size: int) -> np.ndarray:
+        """How many instants of each frame it takes to follow its Doppler: one where it is small."""
+        return np.minimum(1 + (4 * size * np.abs(self.doppler).max(axis=-1)).astype(int), 8)
+
+    def sampled(self, size: int, instants: int, frequencies: np.ndarray) -> np.ndarray:
+        """Each path's factor [frame, instant × frequency, path], at evenly spread instants."""
+        times = (np.arange(instants) + 0.5) * size / instants - 0.5
+        turned = np.exp(2j * np.pi * self.doppler[..., None] * times)
+        factors = turned[..., None] * self.spectra(frequencies)[:, :, None]
+        return factors.reshape(*self.doppler.shape, -1).swapaxes(-1, -2)
+
+
+def mean_phasor(doppler: np.ndarray, size: int) -> np.ndarray:
+    """The mean of exp(j 2π doppler n) over n = 0 … size − 1."""
+    doppler = doppler - np.rint(doppler)
+    return np.exp(1j * np.pi * doppler * (size - 1)) * np.sinc(doppler * size) / np.sinc(doppler)
+
+
+def outer_products(rx: np.ndarray, tx: np.ndarray) -> np.ndarray:
+    """rx_p tx_pᵀ, flattened: [..., path, output × input]."""
+    products = rx.swapaxes(-1, -2)[..., None] * tx.swapaxes(-1, -2)[..., None, :]
+    return products.reshape(*products.shape[:-2], -1)
+
+
+def reduce(steering: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
+    """An orthonormal basis of the paths' span and the steering in it; None if that saves nothing.
+
+    This is what makes the cost follow the paths and not the elements.
+    """
+    if steering.shape[-2] <= steering.shape[-1]:
+        return None, steering
+    basis, reduced = np.linalg.qr(steering)
+    return basis, reduced
