@@ -3,9 +3,9 @@
 import numpy as np
 
 
-def eigen_beams(steering: np.ndarray, powers: np.ndarray, count: int) -> np.ndarray:
-    """Leading eigenvectors [..., element, count] of Σ_p powers_p a_p a_pᴴ."""
-    weighted = steering * np.sqrt(powers)[..., None, :]
+def eigen_beams(steering: np.ndarray, amplitudes: np.ndarray, count: int) -> np.ndarray:
+    """Leading eigenvectors [..., element, count] of Σ_p amplitudes_p² a_p a_pᴴ."""
+    weighted = steering * amplitudes[..., None, :]
     return np.linalg.svd(weighted, full_matrices=count > steering.shape[-1])[0][..., :count]
 
 

@@ -24,3 +24,13 @@ class Paths(Batch):
     @property
     def present(self) -> np.ndarray:
         return self.gain != 0
+
+    def only_present(self) -> "Paths":
+        """Without the absent paths, of which every frame must have equally many."""
+        present = self.present
+        return Paths(
+            *(
+                column[present].reshape(len(self), -1, *column.shape[2:])
+                for column in self._columns()
+            )
+        )

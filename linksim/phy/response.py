@@ -58,6 +58,13 @@ class Response(Batch):
     def tap_count(self) -> int:
         return int(self.first_tap.max()) + self.weights.shape[-1]
 
+    def of_paths(self, paths: np.ndarray) -> Self:
+        """With only the paths whose indices are given, [frame, path]."""
+        frame = np.arange(len(self))[:, None]
+        rx, tx = (np.take_along_axis(end, paths[:, None], axis=2) for end in (self.rx, self.tx))
+        rest = self.first_tap, self.weights, self.doppler
+        return type(self)(rx, tx, *(column[frame, paths] for column in rest))
+
     def precoded(self, precoder: np.ndarray) -> Self:
         return replace(self, tx=precoder.swapaxes(-1, -2) @ self.tx)
 

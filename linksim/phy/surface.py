@@ -46,10 +46,6 @@ class Surface:
         lead_m = self.x_m[:, None] * u[..., 0] + self.z_m[:, None] * u[..., 2]
         return np.exp(1j * self.wavenumber * (lead_m + shape_m[..., None] * u[..., 1]))
 
-    def random_shapes(self, uniforms: np.ndarray) -> np.ndarray:
-        low, high = self.range_m
-        return low + (high - low) * uniforms
-
 
 def direction(azimuth_deg: np.ndarray, zenith_deg: np.ndarray) -> np.ndarray:
     """u = (sin θ cos φ, sin θ sin φ, cos θ), on a new last axis."""

@@ -45,7 +45,7 @@ def test_eigen_beams_span_the_leading_eigenvectors():
     rng = np.random.default_rng(1)
     steering, powers = normal(rng, 6, 4), rng.uniform(size=4)
     vectors = np.linalg.eigh(steering * powers @ steering.conj().T)[1][:, ::-1]
-    overlap = vectors[:, :2].conj().T @ eigen_beams(steering, powers, 2)
+    overlap = vectors[:, :2].conj().T @ eigen_beams(steering, np.sqrt(powers), 2)
     assert_allclose(np.abs(overlap), np.eye(2), atol=1e-12)
 
 

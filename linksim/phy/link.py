@@ -1,0 +1,84 @@
+"""What both ends know of their own radio. It holds nothing about the scene."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from linksim.phy.beamforming import dft_beams, eigen_beams
+from linksim.phy.paths import Paths
+from linksim.phy.pilots import Pilots
+from linksim.phy.qam import QAM
+from linksim.phy.rate import rate_bps_hz
+from linksim.phy.response import Response, Sampling
+from linksim.phy.surface import Surface
+from linksim.phy.waveforms import Waveform, prefix_phases
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """`shapes` are [..., element] in metres: the transmit elements, then the receive ones."""
+
+    tx: Surface
+    rx: Surface
+    sampling: Sampling
+    waveform: Waveform
+    prefix: int
+    noise: float
+    qam: QAM
+    streams: int
+    eigen_precoder: bool
+    eigen_combiner: bool
+    pilots: Pilots | None = None
+
+    @property
+    def elements(self) -> int:
+        return self.tx.size + self.rx.size
+
+    @cached_property
+    def prefix_phases(self) -> np.ndarray:
+        return prefix_phases(self.waveform, self.prefix)
+
+    @cached_property
+    def limits_m(self) -> np.ndarray:
+        """[2, element]: the lowest and the highest position."""
+        return np.repeat([self.tx.range_m, self.rx.range_m], [self.tx.size, self.rx.size], axis=0).T
+
+    def random_shapes(self, uniforms: np.ndarray) -> np.ndarray:
+        low, high = self.limits_m
+        return low + (high - low) * uniforms
+
+    def split(self, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return shapes[..., : self.tx.size], shapes[..., self.tx.size :]
+
+    def steering(
+        self, shapes: np.ndarray, arrival: np.ndarray, departure: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The receive and the transmit steering matrices [..., element, path]."""
+        tx_shape, rx_shape = self.split(shapes)
+        return self.rx.steering(rx_shape, arrival), self.tx.steering(tx_shape, departure)
+
+    def response(self, paths: Paths, shapes: np.ndarray) -> Response:
+        return self.sampling.response(paths, *self.steering(shapes, paths.arrival, paths.departure))
+
+    def rate_bps_hz(self, response: Response) -> np.ndarray:
+        return rate_bps_hz(response, self.noise, self.waveform.size, self.prefix_phases)
+
+    def precoder(self, shapes: np.ndarray, paths: Paths | None) -> np.ndarray:
+        """V [frame, element, stream], of total power N_T. Without paths, `eigen` is DFT columns."""
+        if self.eigen_precoder and paths is not None:
+            steering = self.tx.steering(self.split(shapes)[0], paths.departure).conj()
+            beams = eigen_beams(steering, np.abs(paths.gain), self.streams)
+        else:
+            fixed = dft_beams if self.eigen_precoder else np.eye
+            beams = np.tile(fixed(self.tx.size, self.streams) + 0j, (len(shapes), 1, 1))
+        return beams * np.sqrt(self.tx.size / self.streams)
+
+    def combiner(self, shapes: np.ndarray, paths: Paths | None) -> np.ndarray | None:
+        """U [frame, element, stream], or None where the detector takes every element."""
+        if not self.eigen_combiner:
+            return None
+        if paths is None:
+            return np.tile(dft_beams(self.rx.size, self.streams), (len(shapes), 1, 1))
+        steering = self.rx.steering(self.split(shapes)[1], paths.arrival)
+        return eigen_beams(steering, np.abs(paths.gain), self.streams)

@@ -1,0 +1,160 @@
+"""Pilot blocks, and the time-varying channel that a receiver can estimate from them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from linksim.phy.batch import power
+from linksim.phy.response import Response, mean_phasor, outer_products
+
+
+@dataclass(frozen=True, eq=False)
+class Pilots:
+    """`blocks` periods of a Zadoff–Chu sequence after one prefix, from all elements at once.
+
+    Each element sends it shifted by one more channel length, so that one block separates every
+    element and tap. Time indices count from the data's n = 0, so the pilots' are negative.
+    `max_doppler` is in cycles per sample.
+    """
+
+    elements: int
+    prefix: int
+    blocks: int
+    max_doppler: float
+
+    @property
+    def taps(self) -> int:
+        return self.prefix + 1
+
+    @property
+    def block_size(self) -> int:
+        return self.elements * self.taps
+
+    @property
+    def size(self) -> int:
+        return self.blocks * self.block_size
+
+    @property
+    def length(self) -> int:
+        return self.prefix + self.size
+
+    @property
+    def start(self) -> int:
+        """The time index of the first sample after the pilots' prefix."""
+        return -self.prefix - self.size
+
+    @cached_property
+    def samples(self) -> np.ndarray:
+        """[element, n] with the prefix. Every element sends unit power, as with data."""
+        period = self.block_size
+        n = (
+            np.arange(-self.prefix, self.size) - self.taps * np.arange(self.elements)[:, None]
+        ) % period
+        return np.exp(-1j * np.pi * n * (n + period % 2) / period)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """Wiener estimates of each tap's matrix as a sum of a few tones that span the Doppler range.
+
+    The prior is flat in Doppler. Each tap's power is measured from the frame's own pilots, and
+    taps that do not stand out of the noise are left at zero. Coefficients are
+    [frame, output, tap, tone, element].
+    """
+
+    pilots: Pilots
+    size: int
+    noise: float
+
+    @cached_property
+    def _tones(self) -> tuple[np.ndarray, np.ndarray]:
+        """Their Dopplers and their shares of the power: a Gauss–Legendre rule."""
+        cycles = self.pilots.max_doppler * (self.size - self.pilots.start)
+        count = min(int(np.ceil(np.pi * cycles)) + 3, 24) if cycles else 1
+        nodes, weights = np.polynomial.legendre.leggauss(count)
+        return self.pilots.max_doppler * nodes, weights / 2
+
+    def coefficients(
+        self, heard: np.ndarray, data: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> np.ndarray:
+        """From received pilots [frame, output, n] and, if given, data as (sent, received).
+
+        The data sent are what the receiver decided, as prefixed element samples.
+        """
+        pilots, (dopplers, shares) = self.pilots, self._tones
+        shape = heard.shape[1], pilots.taps, len(dopplers), pilots.elements
+        coefficients = np.zeros((len(heard), *shape), complex)
+        for frame, powers in enumerate(self._tap_powers(heard)):
+            taps = np.flatnonzero(powers)
+            if not len(taps):
+                continue
+            rows, seen = self._regressors(pilots.samples, pilots.start, taps), heard[frame]
+            if data is not None:
+                rows = np.hstack([rows, self._regressors(data[0][frame], 0, taps)])
+                seen = np.hstack([seen, data[1][frame]])
+            spread = np.sqrt(np.outer(powers[taps], shares)).repeat(pilots.elements)[:, None]
+            rows *= spread
+            noise = max(self.noise, 1e-10 * powers.sum())
+            gram = rows.conj() @ rows.T + noise * np.eye(len(rows))
+            factor = cho_factor(gram, check_finite=False)
+            solution = spread * cho_solve(factor, rows.conj() @ seen.T, check_finite=False)
+            coefficients[frame][:, taps] = solution.T.reshape(shape[0], len(taps), *shape[2:])
+        return coefficients
+
+    def tap_matrices(self, coefficients: np.ndarray) -> np.ndarray:
+        """[frame, tap, output, element], averaged over the pilots' duration."""
+        dopplers = self._tones[0]
+        means = np.exp(2j * np.pi * dopplers * self.pilots.start)
+        means *= mean_phasor(dopplers, self.pilots.size)
+        return (means @ coefficients).swapaxes(1, 2)
+
+    def response(self, coefficients: np.ndarray, precoder: np.ndarray) -> Response:
+        """The estimate as the streams meet it, with one path for each tap, tone and stream."""
+        frames, outputs = coefficients.shape[:2]
+        columns = coefficients.reshape(frames, -1, self.pilots.elements) @ precoder
+        columns = columns.reshape(frames, outputs, -1)
+        streams = precoder.shape[-1]
+        tap, tone, stream = np.indices((*coefficients.shape[2:4], streams)).reshape(3, -1)
+        return Response(
+            columns,
+            np.tile(np.eye(streams, dtype=complex)[:, stream], (frames, 1, 1)),
+            np.tile(tap, (frames, 1)),
+            columns.any(axis=1)[..., None] + 0j,
+            np.tile(self._tones[0][tone], (frames, 1)),
+        )
+
+    def _tap_powers(self, heard: np.ndarray) -> np.ndarray:
+        """[frame, tap], for one pair of elements."""
+        pilots, period = self.pilots, self.pilots.block_size
+        sequence = np.fft.fft(pilots.samples[0, pilots.prefix :][:period])
+        blocks = np.fft.fft(heard.reshape(len(heard), -1, period))
+        correlations = np.fft.ifft(blocks / sequence).reshape(len(heard), -1, pilots.taps)
+        floor = self.noise / period
+        excess = power(correlations).mean(axis=1) - floor
+        return excess * (excess > 2.5 * floor / np.sqrt(correlations.shape[1]))
+
+    def _regressors(self, prefixed: np.ndarray, start: int, taps: np.ndarray) -> np.ndarray:
+        """What each coefficient contributes to each sample: [tap × tone × element, n]."""
+        n = np.arange(prefixed.shape[-1] - self.pilots.prefix)
+        delayed = prefixed[:, self.pilots.prefix + n - taps[:, None]].swapaxes(0, 1)
+        tones = np.exp(2j * np.pi * self._tones[0][:, None] * (start + n))
+        return (delayed[:, None] * tones[:, None]).reshape(-1, len(n))
+
+
+def error_db(estimate: Response, truth: Response, size: int) -> np.ndarray:
+    """‖estimate − truth‖² / ‖truth‖² over the taps and samples of each frame."""
+    energies = np.zeros((2, len(truth)))
+    parts = [
+        (each.taps(), each.phasors(size).swapaxes(1, 2), outer_products(each.rx, each.tx))
+        for each in (estimate, truth)
+    ]
+    for tap in range(max(estimate.tap_count, truth.tap_count)):
+        guess, real = (
+            phasors @ (taps[..., tap : tap + 1].sum(axis=-1, keepdims=True) * products)
+            for taps, phasors, products in parts
+        )
+        energies += power(np.stack([guess - real, real])).reshape(2, len(truth), -1).sum(axis=-1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(energies[1] > 0, 10 * np.log10(energies[0] / energies[1]), np.nan)
