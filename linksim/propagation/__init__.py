@@ -1,0 +1,1 @@
+"""Where paths come from: trajectories, scatterers, random draws, CDL models and files."""

@@ -1,0 +1,38 @@
+"""What every source of paths offers."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from linksim.phy.paths import Paths
+
+
+class PathSource(ABC):
+    """A pure function from frames to their paths, so any frames can be asked for in any order."""
+
+    names: list[str]
+    """One for each logged path."""
+
+    independent = False
+    """Whether every frame is a new draw, so that the past says nothing about it."""
+
+    @property
+    def ray_count(self) -> int:
+        return len(self.names)
+
+    @abstractmethod
+    def paths(self, frames: np.ndarray, time_s: np.ndarray) -> Paths: ...
+
+    def logged(self, paths: Paths) -> Paths:
+        """The paths as the log holds them and as MUSIC is scored against them."""
+        return paths
+
+    def positions(self, time_s: np.ndarray) -> dict[str, np.ndarray]:
+        """World positions by dataset name, where the source has a geometry."""
+        return {}
+
+
+def from_earliest(delay_s: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Delays [frame, path] counted from each frame's earliest path, and zero for absent paths."""
+    earliest = np.min(delay_s, axis=1, where=present, initial=np.inf, keepdims=True)
+    return np.subtract(delay_s, earliest, where=present, out=np.zeros_like(delay_s))
