@@ -1,0 +1,1 @@
+"""MUSIC, its scoring and bound, and the estimation of paths from pilots."""

@@ -1,0 +1,96 @@
+"""Blind 2-D MUSIC on a surface whose shape changes from frame to frame."""
+
+import numpy as np
+
+from linksim.phy.batch import hermitian, power
+from linksim.phy.surface import Surface, direction
+from linksim.sensing.grid import Grid
+from linksim.sensing.peaks import deepest_nulls
+
+
+def most_sources(surface: Surface) -> int:
+    """Two angles take two noise dimensions: with one, the nulls are not unique."""
+    return max(surface.size - 2, 0)
+
+
+def covariance(samples: np.ndarray) -> np.ndarray:
+    """Of samples [frame, element, n]. Demodulating first changes nothing, as it is unitary."""
+    return samples @ hermitian(samples) / samples.shape[-1]
+
+
+def count_sources(eigenvalues: np.ndarray, snapshots: np.ndarray) -> np.ndarray:
+    """Wax and Kailath's minimum description length, from ascending eigenvalues [frame, element]."""
+    elements = eigenvalues.shape[1]
+    values = np.maximum(eigenvalues, 1e-13 * eigenvalues[:, -1:] + 1e-300)
+    noise_dimensions = np.arange(1, elements + 1)
+    sources = elements - noise_dimensions
+    misfit = noise_dimensions * np.log(values.cumsum(axis=1) / noise_dimensions)
+    misfit -= np.log(values).cumsum(axis=1)
+    penalty = sources * (2 * elements - sources) * np.log(snapshots)[:, None] / 2
+    return sources[np.argmin(snapshots[:, None] * misfit + penalty, axis=1)]
+
+
+def estimate(
+    grid: Grid,
+    covariances: np.ndarray,
+    shapes_m: np.ndarray,
+    snapshots: np.ndarray,
+    sources: np.ndarray | None,
+    width: int,
+) -> np.ndarray:
+    """Directions [frame, `width`, 3], highest peak first, NaN where there is none.
+
+    `sources` [frame] is estimated if None. A frame with too many gets no estimates.
+    """
+    directions = np.full((len(covariances), width, 3), np.nan)
+    eigenvalues, vectors = np.linalg.eigh(covariances)
+    counts = count_sources(eigenvalues, snapshots) if sources is None else sources
+    counts = np.where(counts <= min(width, most_sources(grid.surface)), counts, 0)
+    most = counts.max()
+    if most:
+        signal_space = vectors[..., : -most - 1 : -1] * (np.arange(most) < counts[:, None, None])
+        nulls = np.degrees(deepest_nulls(grid, signal_space, shapes_m, counts))
+        directions[:, :most] = direction(nulls[..., 0], nulls[..., 1])
+    return directions
+
+
+def spectrum(
+    surface: Surface, covariance: np.ndarray, shape_m: np.ndarray, sources: int, at: np.ndarray
+) -> np.ndarray:
+    """1 / (bᴴ U_N U_Nᴴ b) of one frame, at directions [..., direction, 3]."""
+    noise_space = np.linalg.eigh(covariance)[1][:, : surface.size - sources]
+    outside = power(hermitian(noise_space) @ surface.steering(shape_m, at)).sum(axis=-2)
+    return surface.size / np.maximum(outside, 1e-30)
+
+
+def mirrored(grid: Grid, shapes_m: np.ndarray) -> np.ndarray:
+    """Frames whose surface is too flat to tell the two faces apart, though both are searched."""
+    flat = np.ptp(shapes_m, axis=-1) < grid.surface.wavelength_m / 100
+    return flat & grid.search.sees_both_faces
+
+
+class Window:
+    """Averages each frame's covariance with those of up to `frames` − 1 frames before it.
+
+    It stops at the first frame whose shape differs by more than λ / 50, which steers otherwise.
+    """
+
+    def __init__(self, surface: Surface, frames: int) -> None:
+        self._frames = frames
+        self._tolerance_m = surface.wavelength_m / 50
+        self._covariances = np.zeros((frames - 1, surface.size, surface.size), complex)
+        self._shapes_m = np.full((frames - 1, surface.size), np.inf)
+
+    def average(self, latest: np.ndarray, shapes_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The averaged covariances of the next frames, and how many frames went into each."""
+        covariances = np.concatenate([self._covariances, latest])
+        all_shapes_m = np.concatenate([self._shapes_m, shapes_m])
+        total, counts = latest.copy(), np.ones(len(latest), int)
+        for age in range(1, self._frames):
+            earlier = slice(self._frames - 1 - age, -age)
+            moved_m = np.abs(all_shapes_m[earlier] - shapes_m).max(axis=1)
+            usable = (counts == age) & (moved_m <= self._tolerance_m)
+            total += covariances[earlier] * usable[:, None, None]
+            counts += usable
+        self._covariances, self._shapes_m = covariances[len(latest) :], all_shapes_m[len(latest) :]
+        return total / counts[:, None, None], counts

@@ -1,0 +1,228 @@
+"""The highest peaks of a MUSIC spectrum: found on a coarse grid, then refined off it.
+
+The search minimises the null spectrum ‖(I − U Uᴴ) a‖² / B, the share of a steering vector that
+lies outside the signal space U. MUSIC's spectrum is its reciprocal.
+"""
+
+import numpy as np
+
+from linksim.phy import lanes
+from linksim.phy.lanes import WIDTH, conj, every, get, kernel, put
+from linksim.sensing.grid import Grid
+
+
+def deepest_nulls(
+    grid: Grid, signal_space: np.ndarray, shapes_m: np.ndarray, counts: np.ndarray
+) -> np.ndarray:
+    """[frame, null, (azimuth, zenith, depth)], in radians, deepest first, NaN beyond `counts`.
+
+    `signal_space` is [frame, element, vector], with orthonormal or zero columns.
+    """
+    rows = np.ascontiguousarray(signal_space.conj().swapaxes(1, 2))
+    packed_rows, morphs = lanes.pack(rows), lanes.pack(grid.morph_phasors(shapes_m))
+    positions = grid.surface.wavenumber * grid.surface.positions(shapes_m)
+    limits = np.radians([grid.search.azimuth_deg, grid.search.zenith_deg])
+    if np.ptp(grid.search.azimuth_deg) >= 360:
+        limits[0] = -np.inf, np.inf
+    captured, turned = lanes.empty(*grid.inside.shape), lanes.empty(*rows.shape[1:])
+    nulls = np.full((len(rows), counts.max(), 3), np.nan)
+    for g in range(len(morphs)):
+        part = slice(g * WIDTH, (g + 1) * WIDTH)
+        _scan(packed_rows[g], morphs[g], grid.flat_steering, grid.inside, turned, captured)
+        _search(
+            *(captured, grid.starts, rows[part], positions[part], counts[part]),
+            *(limits, np.radians(grid.step_deg), nulls[part]),
+        )
+    return nulls
+
+
+@kernel
+def _scan(
+    rows: np.ndarray,
+    morphs: np.ndarray,
+    flat_steering: np.ndarray,
+    inside: np.ndarray,
+    turned: np.ndarray,
+    captured: np.ndarray,
+) -> None:
+    """captured[ring, spoke] = ‖Uᴴa‖², or zero outside the search range."""
+    vectors, elements = rows.shape[:2]
+    for ring in range(inside.shape[0]):
+        for k in range(vectors):
+            for b in range(elements):
+                put(turned, (k, b), get(rows, (k, b)) * get(morphs, (ring, b)))
+        for spoke in range(inside.shape[1]):
+            energy = every(0.0)
+            for k in range(vectors if inside[ring, spoke] else 0):
+                total = every(0.0)
+                for b in range(elements):
+                    total += get(turned, (k, b)) * every(flat_steering[ring, spoke, b])
+                energy += total * conj(total)
+            put(captured, (ring, spoke), energy)
+
+
+@kernel
+def _search(
+    captured: np.ndarray,
+    starts: np.ndarray,
+    rows: np.ndarray,
+    positions: np.ndarray,
+    counts: np.ndarray,
+    limits: np.ndarray,
+    step: float,
+    nulls: np.ndarray,
+) -> None:
+    rings, spokes = captured.shape[:2]
+    work = np.empty((3, rows.shape[2]), np.complex128)
+    for lane in range(len(rows)):
+        count = counts[lane]
+        # Rows of both tables are (azimuth, zenith, depth, direction of the valley).
+        candidates = np.full((2 * count + 4, 4), np.inf)
+        found = np.full((count, 4), np.inf)
+        floor = 0.0
+        for ring in range(rings if count else 0):
+            for spoke in range(spokes):
+                value = captured[ring, spoke, lane]
+                if value > floor and _is_peak(captured, ring, spoke, lane):
+                    start = starts[ring, spoke]
+                    _insert(candidates, (start[0], start[1], -value, 0.0), step)
+                    floor = max(0.0, -candidates[-1, 2])
+        for c in range(len(candidates)):
+            if candidates[c, 2] < np.inf:
+                azimuth, zenith = candidates[c, 0], candidates[c, 1]
+                null = _refine(rows[lane], positions[lane], azimuth, zenith, limits, step, work)
+                _insert(found, null, step / 10)
+        # Two nulls a step or two apart make one peak on the grid: look along each valley too.
+        first_found = found.copy()
+        for c in range(count):
+            for reach in (-2 * step, 2 * step):
+                if first_found[c, 2] < np.inf:
+                    valley, zenith = first_found[c, 3], first_found[c, 1]
+                    sideways = reach * np.cos(valley) / max(np.sin(zenith), step)
+                    azimuth, zenith = first_found[c, 0] + sideways, zenith + reach * np.sin(valley)
+                    null = _refine(rows[lane], positions[lane], azimuth, zenith, limits, step, work)
+                    _insert(found, null, step / 10)
+        for c in range(count):
+            for column in range(3 if found[c, 2] < np.inf else 0):
+                nulls[lane, c, column] = found[c, column]
+
+
+@kernel
+def _is_peak(captured: np.ndarray, ring: int, spoke: int, lane: int) -> bool:
+    rings, spokes = captured.shape[:2]
+    value = captured[ring, spoke, lane]
+    before, after = spoke - 1, spoke + 1 if spoke + 1 < spokes else 0
+    if captured[ring, after, lane] > value or captured[ring, before, lane] > value:
+        return False
+    for other in range(max(ring - 1, 0), min(ring + 2, rings)):
+        for around in (before, spoke, after):
+            if captured[other, around, lane] > value:
+                return False
+    return True
+
+
+@kernel
+def _insert(table: np.ndarray, row: tuple[float, float, float, float], apart: float) -> None:
+    """Keep a table sorted by depth, with only the deeper of two rows closer than `apart`."""
+    azimuth, zenith, depth, _ = row
+    leaving = len(table) - 1
+    for i in range(len(table)):
+        if table[i, 2] < np.inf and abs(table[i, 1] - zenith) < apart:
+            across = np.sin(zenith) * np.sin(table[i, 1]) * np.cos(table[i, 0] - azimuth)
+            if across + np.cos(zenith) * np.cos(table[i, 1]) > np.cos(apart):
+                leaving = i
+                break
+    if depth < table[leaving, 2]:
+        while leaving > 0 and depth < table[leaving - 1, 2]:
+            for column in range(4):
+                table[leaving, column] = table[leaving - 1, column]
+            leaving -= 1
+        for column in range(4):
+            table[leaving, column] = row[column]
+
+
+@kernel
+def _refine(
+    rows: np.ndarray,
+    positions: np.ndarray,
+    azimuth: float,
+    zenith: float,
+    limits: np.ndarray,
+    reach: float,
+    work: np.ndarray,
+) -> tuple[float, float, float, float]:
+    """Descend by Newton steps of at most `reach`, within the limits."""
+    azimuth = min(max(azimuth, limits[0, 0]), limits[0, 1])
+    zenith = min(max(zenith, limits[1, 0]), limits[1, 1])
+    here = _local_model(rows, positions, azimuth, zenith, work)
+    for _ in range(40):
+        depth, slope_a, slope_z, aa, az, zz = here
+        if azimuth == limits[0, int(slope_a < 0)]:
+            slope_a, az = 0.0, 0.0
+        if zenith == limits[1, int(slope_z < 0)]:
+            slope_z, az = 0.0, 0.0
+        # Shift the curvature until it is positive, so that the step leads downhill.
+        weakest = (aa + zz) / 2 - np.hypot((aa - zz) / 2, az)
+        shift = max(0.0, -2 * weakest) + 1e-9
+        aa, zz = aa + shift, zz + shift
+        determinant = aa * zz - az * az
+        move_a = (az * slope_z - zz * slope_a) / determinant
+        move_z = (az * slope_a - aa * slope_z) / determinant
+        length = np.hypot(move_a, move_z)
+        if not min(length, reach) > 1e-7:
+            break
+        shrink = min(1.0, reach / length)
+        next_azimuth = azimuth + shrink * move_a / max(np.sin(zenith), reach)
+        next_azimuth = min(max(next_azimuth, limits[0, 0]), limits[0, 1])
+        next_zenith = min(max(zenith + shrink * move_z, limits[1, 0]), limits[1, 1])
+        there = _local_model(rows, positions, next_azimuth, next_zenith, work)
+        if there[0] < depth:
+            azimuth, zenith, here = next_azimuth, next_zenith, there
+        else:
+            reach = shrink * length / 4
+    valley = np.arctan2(2 * here[4], here[3] - here[5]) / 2 + np.pi / 2
+    return azimuth, zenith, here[0], valley
+
+
+@kernel
+def _local_model(
+    rows: np.ndarray, positions: np.ndarray, azimuth: float, zenith: float, work: np.ndarray
+) -> tuple[float, float, float, float, float, float]:
+    """The null spectrum with its slopes and curvatures along the two great circles there."""
+    cos_a, sin_a, cos_z, sin_z = np.cos(azimuth), np.sin(azimuth), np.cos(zenith), np.sin(zenith)
+    elements = len(positions)
+    for b in range(elements):
+        x, y, z = positions[b, 0], positions[b, 1], positions[b, 2]
+        outward = x * cos_a + y * sin_a
+        phase = outward * sin_z + z * cos_z
+        work[0, b] = complex(np.cos(phase), np.sin(phase))
+        work[1, b] = complex(y * cos_a - x * sin_a, outward * cos_z - z * sin_z)
+        work[2, b] = phase
+    energy = slope_a = slope_z = aa = az = zz = 0.0
+    for k in range(len(rows)):
+        c = c_a = c_z = c_aa = c_az = c_zz = 0j
+        for b in range(elements):
+            term = rows[k, b] * work[0, b]
+            rate_a, rate_z, phase = work[1, b].real, work[1, b].imag, work[2, b].real
+            c += term
+            c_a += term * complex(0, rate_a)
+            c_z += term * complex(0, rate_z)
+            c_aa -= term * complex(rate_a * rate_a, phase)
+            c_az -= term * (rate_a * rate_z)
+            c_zz -= term * complex(rate_z * rate_z, phase)
+        back = c.conjugate()
+        energy += (back * c).real
+        slope_a += (back * c_a).real
+        slope_z += (back * c_z).real
+        aa += (back * c_aa + c_a.conjugate() * c_a).real
+        az += (back * c_az + c_a.conjugate() * c_z).real
+        zz += (back * c_zz + c_z.conjugate() * c_z).real
+    scale = -2 / elements
+    return (
+        1 - energy / elements,
+        scale * slope_a,
+        scale * slope_z,
+        scale * aa,
+        scale * az,
+        scale * zz,
+    )
