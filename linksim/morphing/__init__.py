@@ -1,0 +1,1 @@
+"""Actuators, objectives, optimisers and policies."""

@@ -1,0 +1,103 @@
+"""Giving up a little rate for a surface on which MUSIC works."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from linksim.morphing.ascent import Ascent, ascend
+from linksim.morphing.objective import Objective
+from linksim.phy.batch import groups, hermitian, power
+from linksim.phy.link import Link
+from linksim.phy.paths import Paths
+from linksim.sensing.bounds import arrival_bound_deg, source_covariance
+from linksim.sensing.grid import Grid
+from linksim.sensing.music import most_sources
+from linksim.sensing.peaks import deepest_nulls
+from linksim.sensing.scoring import FOUND_WITHIN_DEG
+
+_CANDIDATES = 12
+# How far each round's candidates lie from the best shape so far, as a share of the range.
+_SPREADS = (1.0, 1.0, 0.25, 0.1)
+_REPAIR_ITERATIONS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class SensingTrade:
+    """Among shapes that lose at most `allowance` of the best rate, seeks the least miss risk."""
+
+    link: Link
+    grid: Grid
+    allowance: float
+
+    @property
+    def draws(self) -> int:
+        return len(_SPREADS) * _CANDIDATES * self.link.elements
+
+    def improve(
+        self,
+        objective: Objective,
+        best: Ascent,
+        limits_m: np.ndarray,
+        paths: Paths,
+        uniforms: np.ndarray,
+    ) -> Ascent:
+        """Each round scatters candidates, lets them climb back to enough rate, and keeps the best."""
+        counts = paths.present.sum(axis=1)
+        if not ((counts > 0) & (counts <= most_sources(self.link.rx))).any():
+            return best
+        enough = best.values - self.allowance * np.abs(best.values)
+        problems = np.arange(len(best))
+        rows = problems.repeat(_CANDIDATES)
+        shapes, values, risk = best.shapes.copy(), best.values.copy(), self.risk(paths, best.shapes)
+        draws = uniforms.reshape(len(best), len(_SPREADS), _CANDIDATES, -1)
+        for round_, spread in enumerate(_SPREADS):
+            anywhere = limits_m[0] + np.ptp(limits_m, axis=0) * draws[:, round_].reshape(
+                len(rows), -1
+            )
+            starts = shapes[rows] + spread * (anywhere - shapes[rows])
+            # Half of the candidates keep the transmit shape, and with it much of the rate.
+            starts[::2, : self.link.tx.size] = shapes[rows[::2], : self.link.tx.size]
+            climbs = ascend(
+                *(objective, starts, rows, limits_m, self.link.tx.wavelength_m),
+                *(_REPAIR_ITERATIONS, enough[rows]),
+            )
+            risks = np.full(len(rows), np.inf)
+            if (allowed := climbs.values >= enough[rows]).any():
+                risks[allowed] = self.risk(paths[rows[allowed]], climbs.shapes[allowed])
+            winners = problems * _CANDIDATES + risks.reshape(len(best), -1).argmin(axis=1)
+            better = risks[winners] < risk
+            chosen = winners[better]
+            shapes[better], values[better] = climbs.shapes[chosen], climbs.values[chosen]
+            risk[better] = risks[chosen]
+        return Ascent(shapes, values, best.iterations)
+
+    def risk(self, paths: Paths, shapes: np.ndarray) -> np.ndarray:
+        """Grows with the number of paths that MUSIC can be expected to miss [frame].
+
+        A path is missed if its error passes the tolerance, which the Cramér–Rao bound foretells,
+        or if noise lifts its null above the deepest false null in the search range.
+        """
+        risk = np.zeros(len(paths))
+        for count, rows in groups(paths.present.sum(axis=1)):
+            if 0 < count <= most_sources(self.link.rx):
+                risk[rows] = self._risk(paths[rows].only_present(), shapes[rows])
+        return risk
+
+    def _risk(self, paths: Paths, shapes: np.ndarray) -> np.ndarray:
+        link, size = self.link, self.link.waveform.size
+        frames, count = paths.gain.shape
+        rx_shapes = link.split(shapes)[1]
+        response = link.response(paths, shapes).precoded(link.precoder(shapes, paths))
+        sources = source_covariance(response, size)
+        bound_deg = arrival_bound_deg(link.rx, rx_shapes, paths.arrival, response, link.noise, size)
+        basis, steering = np.linalg.qr(response.rx)
+        snr, vectors = np.linalg.eigh(steering @ sources @ hermitian(steering) / link.noise)
+        snr = np.maximum(snr, 1e-9)[..., None]
+        # First-order leakage of each true steering vector into one estimated noise dimension.
+        leakage = ((snr + 1) / snr**2 * power(hermitian(vectors) @ steering)).sum(axis=1)
+        leakage /= size * link.rx.size
+        nulls = deepest_nulls(self.grid, basis, rx_shapes, np.full(frames, count + 1))
+        false_depth = np.nan_to_num(nulls[:, count, 2:], nan=1.0).clip(0)
+        imprecise = bound_deg**2 / (bound_deg**2 + FOUND_WITHIN_DEG**2)
+        ambiguous = leakage / (leakage + false_depth)
+        return (imprecise + ambiguous).sum(axis=1)

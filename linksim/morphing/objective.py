@@ -1,0 +1,118 @@
+"""The rate as a function of the shapes, with its gradient in closed form.
+
+The channel is underspread, so its rate is the mean of log₂ det(I + H Hᴴ / σ²) over flat channels
+H = A_R diag(c) A_Tᵀ that sample the frame's time-frequency plane. Other factors c give the mean
+over path phases instead. One adjoint yields the gradient of every element.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from linksim.phy.batch import hermitian
+from linksim.phy.flat import FlatFilters
+from linksim.phy.link import Link
+from linksim.phy.paths import Paths
+from linksim.phy.response import Response, outer_products, reduce
+
+Objective = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""From shapes [k, element] and the problem [k] each is for, to values [k] and their gradients."""
+
+_MOST_FREQUENCIES = 64
+_FACTORS_AT_ONCE = 40_000
+
+
+@dataclass(frozen=True, eq=False)
+class RateObjective:
+    """log₂ det / N + β min(tr − Ψ, 0) / N: the paper's objective, in bit/s/Hz.
+
+    Directions are [problem, path, 3] and `factors` is [problem, sample, path].
+    """
+
+    link: Link
+    arrival: np.ndarray
+    departure: np.ndarray
+    factors: np.ndarray
+    coherence: np.ndarray | None = None
+    threshold: np.ndarray | None = None
+    penalty: float = 0.0
+
+    @classmethod
+    def of_frames(cls, link: Link, paths: Paths, threshold: float, penalty: float) -> Self:
+        """For these very paths. Ψ is `threshold` times the trace with flat surfaces."""
+        size = link.waveform.size
+        rigid = link.response(paths, np.zeros((len(paths), link.elements)))
+        count = min(size, max(_MOST_FREQUENCIES, 2 * link.prefix))
+        factors = rigid.sampled(size, int(rigid.instants(size).max()), np.arange(count) / count)
+        plain = cls(link, paths.arrival, paths.departure, np.ascontiguousarray(factors))
+        if not threshold * penalty:
+            return plain
+        coherence = rigid.coherence(size)
+        floor = threshold * _trace(rigid.rx, rigid.tx, coherence)[0]
+        return replace(plain, coherence=coherence, threshold=floor, penalty=penalty)
+
+    def __call__(self, shapes: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        step = max(1, _FACTORS_AT_ONCE // max(self.factors[0].size, 1))
+        parts = [
+            self._evaluate(shapes[start : start + step], rows[start : start + step])
+            for start in range(0, len(rows), step)
+        ]
+        values, gradients = zip(*parts, strict=True)
+        return np.concatenate(values), np.concatenate(gradients)
+
+    def _evaluate(self, shapes: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        arrival, departure = self.arrival[rows], self.departure[rows]
+        rx, tx = self.link.steering(shapes, arrival, departure)
+        value, by_rx, by_tx = _rate(rx, tx, self.factors[rows] / np.sqrt(self.link.noise))
+        if self.coherence is not None and self.threshold is not None:
+            trace, trace_by_rx, trace_by_tx = _trace(rx, tx, self.coherence[rows])
+            # Rounding must not switch the penalty on where the trace ignores the shapes.
+            weight = self.penalty * (trace < self.threshold[rows] * (1 - 1e-12))
+            value += weight * (trace - self.threshold[rows])
+            by_rx += weight[:, None, None] * trace_by_rx
+            by_tx += weight[:, None, None] * trace_by_tx
+        # d value = 2 Re Σ by · d a, and ∂a_bp / ∂y_b = j k u_y,p a_bp.
+        slopes = (
+            (by_tx * tx).imag * departure[:, None, :, 1],
+            (by_rx * rx).imag * arrival[:, None, :, 1],
+        )
+        return value, -2 * self.link.tx.wavenumber * np.concatenate(slopes, axis=1).sum(axis=-1)
+
+
+def phase_samples(response: Response, steady: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+    """Factors [..., sample, path] of one frame's paths, with the phases `uniforms` of that shape.
+
+    Paths marked `steady` keep their own phase. The samples are spread across the band.
+    """
+    count = uniforms.shape[-2]
+    spectra = response.spectra(np.arange(count) / count)[0].T
+    return spectra * np.exp(2j * np.pi * uniforms * ~steady)
+
+
+def _rate(rx: np.ndarray, tx: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The mean log₂ det, and its derivatives by the entries of rx and of tx."""
+    (rx_basis, rx), (tx_basis, tx) = reduce(rx), reduce(tx)
+    problems, samples, paths = factors.shape
+    outputs, inputs = rx.shape[1], tx.shape[1]
+    channels = (factors @ outer_products(rx, tx)).reshape(problems, samples, outputs, inputs)
+    filters = FlatFilters.of(channels)
+    # d ln det = 2 Re tr(W dH), so each path meets the filters weighted by its own factors.
+    adjoint = factors.swapaxes(1, 2) @ filters.matrices().reshape(problems, samples, -1)
+    adjoint = adjoint.reshape(problems, paths, inputs, outputs) / (samples * np.log(2))
+    by_rx = (tx.swapaxes(1, 2)[:, :, None] @ adjoint)[:, :, 0].swapaxes(1, 2)
+    by_tx = (adjoint @ rx.swapaxes(1, 2)[..., None])[..., 0].swapaxes(1, 2)
+    return (
+        filters.log2_det().mean(axis=1),
+        by_rx if rx_basis is None else rx_basis.conj() @ by_rx,
+        by_tx if tx_basis is None else tx_basis.conj() @ by_tx,
+    )
+
+
+def _trace(rx: np.ndarray, tx: np.ndarray, coherence: np.ndarray) -> tuple[np.ndarray, ...]:
+    """tr(H̄H̄ᴴ) / N, and its derivatives by the entries of rx and of tx."""
+    weights = coherence.swapaxes(1, 2)
+    by_rx = rx.conj() @ (weights * (hermitian(tx) @ tx))
+    by_tx = tx.conj() @ (weights * (hermitian(rx) @ rx))
+    return (by_rx * rx).real.reshape(len(rx), -1).sum(axis=1), by_rx, by_tx

@@ -1,0 +1,107 @@
+"""Algorithm 1 of the paper, from one start or from several."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from linksim.morphing.actuator import Actuator
+from linksim.morphing.ascent import Ascent, ascend
+from linksim.morphing.isac import SensingTrade
+from linksim.morphing.objective import Objective, RateObjective
+from linksim.morphing.reports import PerfectReport, Report
+from linksim.phy.batch import groups
+from linksim.phy.link import Link
+from linksim.phy.paths import Paths
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    target_m: np.ndarray
+    objective_before: float = np.nan
+    objective_after: float = np.nan
+    iterations: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class GradientAscent:
+    """Fits the shapes to the paths of one instant. `uniforms` are [problem, `draws`]."""
+
+    link: Link
+    starts: int
+    iterations: int
+    warm_start: bool
+    threshold: float
+    penalty: float
+    trade: SensingTrade | None
+
+    reports_needed: ClassVar[int] = 1
+
+    @property
+    def draws(self) -> int:
+        return self.starts * self.link.elements + (self.trade.draws if self.trade else 0)
+
+    def plan(
+        self, reports: Sequence[Report], actuator: Actuator, start_s: float, uniforms: np.ndarray
+    ) -> Plan:
+        """Where to send the elements, which `actuator` moves until `start_s`."""
+        report, current = reports[-1], actuator.shapes(start_s)
+        if isinstance(report, PerfectReport):
+            objective = self._objective(report.paths)
+        else:
+            objective = report.averaged(report.arrival[None], report.departure[None], 0.0, 64)
+        starts = self._random_starts(uniforms)
+        if self.warm_start:
+            starts[:, 0] = current
+        best = self._best(objective, starts, self.link.limits_m, report.paths, uniforms)
+        return plan_of(objective, current, best)
+
+    def ideal(self, paths: Paths, uniforms: np.ndarray) -> np.ndarray:
+        """Shapes [frame, element], each for its own frame."""
+        shapes = np.zeros((len(paths), self.link.elements))
+        instants = self.link.response(paths, shapes).instants(self.link.waveform.size)
+        for _, rows in groups(instants):
+            part, draws = paths[rows], uniforms[rows]
+            starts = self._random_starts(draws)
+            best = self._best(self._objective(part), starts, self.link.limits_m, part, draws)
+            shapes[rows] = best.shapes
+        return shapes
+
+    def _objective(self, paths: Paths) -> RateObjective:
+        return RateObjective.of_frames(self.link, paths, self.threshold, self.penalty)
+
+    def _random_starts(self, uniforms: np.ndarray) -> np.ndarray:
+        own = uniforms[:, : self.starts * self.link.elements]
+        return self.link.random_shapes(own.reshape(len(own), self.starts, -1))
+
+    def _best(
+        self,
+        objective: Objective,
+        starts: np.ndarray,
+        limits_m: np.ndarray,
+        sensed: Paths,
+        uniforms: np.ndarray,
+    ) -> Ascent:
+        """The best climb from starts [problem, start, element], then traded for sensing."""
+        problems, count, _ = starts.shape
+        climbs = ascend(
+            objective,
+            starts.reshape(problems * count, -1).clip(*limits_m),
+            np.arange(problems).repeat(count),
+            limits_m,
+            self.link.tx.wavelength_m,
+            self.iterations,
+        )
+        winners = climbs.values.reshape(problems, count).argmax(axis=1)
+        best = climbs[np.arange(problems) * count + winners]
+        if self.trade is None:
+            return best
+        return self.trade.improve(
+            objective, best, limits_m, sensed, uniforms[:, -self.trade.draws :]
+        )
+
+
+def plan_of(objective: Objective, current: np.ndarray, best: Ascent) -> Plan:
+    before = objective(current[None], np.zeros(1, int))[0][0]
+    return Plan(best.shapes[0], float(before), float(best.values[0]), int(best.iterations[0]))

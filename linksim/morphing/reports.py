@@ -1,0 +1,89 @@
+"""What the receiver tells the controller."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from linksim.morphing.objective import RateObjective, phase_samples
+from linksim.phy.link import Link
+from linksim.phy.paths import Paths
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """What a receiver can measure of one frame. Arrays are [path], directions [path, 3].
+
+    A path keeps its `path_id` from report to report. `tracking` is false while the paths cannot be
+    trusted. A report of this class has no room for phases or Dopplers.
+    """
+
+    link: Link = field(repr=False)
+    time_s: float
+    shapes: np.ndarray
+    path_id: np.ndarray
+    power: np.ndarray
+    delay_s: np.ndarray
+    arrival: np.ndarray
+    departure: np.ndarray
+    tracking: bool
+
+    @property
+    def tx_shape_m(self) -> np.ndarray:
+        return self.link.split(self.shapes)[0]
+
+    @property
+    def rx_shape_m(self) -> np.ndarray:
+        return self.link.split(self.shapes)[1]
+
+    @cached_property
+    def paths(self) -> Paths:
+        """One frame. Phases and Dopplers are zero where they are not known."""
+        return self._paths(np.sqrt(self.power) + 0j, np.zeros_like(self.power))
+
+    @cached_property
+    def rate_bps_hz(self) -> float:
+        """The rate of the reported paths, averaged over their phases where these are not known."""
+        if not len(self.path_id):
+            return 0.0
+        objective = self.averaged(self.arrival[None], self.departure[None], 0.0, samples=64)
+        return float(objective(self.shapes[None], np.zeros(1, int))[0][0])
+
+    def steady(self, span_s: float) -> np.ndarray:
+        """The paths whose phase is known and will hold for this long."""
+        return np.zeros(len(self.path_id), bool)
+
+    def averaged(
+        self, arrival: np.ndarray, departure: np.ndarray, span_s: float, samples: int
+    ) -> RateObjective:
+        """The mean rate over path phases, one problem for each set of directions [·, path, 3]."""
+        # These are fixed nodes of a quadrature, not part of the simulated randomness.
+        nodes = np.random.default_rng(0).random((len(arrival), samples, len(self.path_id)))
+        response = self.link.response(self.paths, self.shapes[None])
+        factors = phase_samples(response, self.steady(span_s), nodes)
+        return RateObjective(self.link, arrival, departure, factors)
+
+    def _paths(self, gain: np.ndarray, doppler_hz: np.ndarray) -> Paths:
+        columns = gain, self.delay_s, doppler_hz, self.arrival, self.departure
+        return Paths(*(column[None] for column in columns))
+
+
+@dataclass(frozen=True, eq=False)
+class PerfectReport(Report):
+    """The true paths of a frame that was received, under `control.csi = "perfect"`."""
+
+    gain: np.ndarray
+    doppler_hz: np.ndarray
+
+    @cached_property
+    def paths(self) -> Paths:
+        return self._paths(self.gain, self.doppler_hz)
+
+    @cached_property
+    def rate_bps_hz(self) -> float:
+        if not len(self.path_id):
+            return 0.0
+        return float(self.link.rate_bps_hz(self.link.response(self.paths, self.shapes[None]))[0])
+
+    def steady(self, span_s: float) -> np.ndarray:
+        return np.abs(self.doppler_hz) * span_s < 0.05
