@@ -1,0 +1,143 @@
+"""Keys that are each valid but do not go together, and the limits on a run's size."""
+
+import math
+
+import numpy as np
+
+from linksim.errors import LinksimError, warn
+from linksim.phy.link import Link
+from linksim.phy.surface import unit
+from linksim.phy.waveforms import Waveform
+from linksim.scenario.channel import KEYS_OF_KIND
+from linksim.scenario.clock import Clock
+from linksim.scenario.model import Scenario
+
+MOST_ELEMENTS = 1024
+MOST_FRAMES = 100_000_000
+MOST_PILOT_SAMPLES = 2048
+LARGEST_APERTURE_WAVELENGTHS = 64
+
+
+def check_keys(scenario: Scenario) -> None:
+    _check_surfaces(scenario)
+    _check_waveform(scenario)
+    _check_control(scenario)
+    for kind in KEYS_OF_KIND:
+        if kind != scenario.channel.kind and (keys := scenario.channel.keys_in_use(kind)):
+            warn(
+                f"{', '.join(f'channel.{key}' for key in keys)}: no effect, because channel.kind "
+                f'is "{scenario.channel.kind}" and not "{kind}".'
+            )
+    if scenario.snr_db > 120:
+        warn("Above snr_db = 120, rounding can spoil rates on a channel that lacks full rank.")
+
+
+def check_timing(scenario: Scenario, link: Link, clock: Clock) -> None:
+    period_s, length_s = scenario.frame_period_s, clock.frame_length / clock.rate_hz
+    if link.pilots and link.pilots.length > MOST_PILOT_SAMPLES:
+        raise LinksimError(
+            f"The pilots would take {link.pilots.length} samples; the limit is "
+            f"{MOST_PILOT_SAMPLES}. Lower link.pilot_blocks, waveform.prefix or tx.elements."
+        )
+    if period_s < length_s * (1 - 1e-9):
+        raise LinksimError(
+            f"frame_period_s = {period_s:g} is shorter than a frame, which lasts {length_s:.9g} s "
+            f"with its prefix{' and pilots' if link.pilots else ''}. Raise it to at least that."
+        )
+    if clock.frame_count > MOST_FRAMES or clock.frame_count * clock.period > 2**53:
+        raise LinksimError(
+            f"duration_s = {scenario.duration_s:g} is too long: it makes {clock.frame_count:,} "
+            f"frames, and the limits are {MOST_FRAMES:,} frames and 2^53 samples. Lower it, or "
+            "raise frame_period_s."
+        )
+    if not math.isclose(period_s * clock.rate_hz, clock.period, rel_tol=1e-9):
+        warn(
+            f"frame_period_s = {period_s:g} is not a whole number of samples. Frames go out "
+            f"every {clock.period / clock.rate_hz:.9g} s."
+        )
+    between_reports_s = max(clock.period, clock.feedback_period) / clock.rate_hz
+    control = scenario.control
+    if control.policy == "periodic" and control.period_s < between_reports_s * (1 - 1e-3):
+        warn(
+            f"control.period_s = {control.period_s:g} is shorter than the {between_reports_s:g} s "
+            "between reports, and a report brings one update at most. Lower "
+            "link.feedback_period_s and frame_period_s to update that often."
+        )
+
+
+def check_waveform(waveform: Waveform, size: int) -> None:
+    """A user's own. The detectors and the rate take it to be unitary."""
+    if waveform.size != size:
+        raise LinksimError(f"The waveform has size {waveform.size}, but waveform.size = {size}.")
+    symbols = np.exp(1j * np.arange(2 * size).reshape(1, 2, size) ** 2)
+    samples = waveform.modulate(symbols)
+    same_energy = np.allclose(np.linalg.norm(samples, axis=-1), np.sqrt(size))
+    if not (same_energy and np.allclose(waveform.demodulate(samples), symbols)):
+        raise LinksimError(
+            "The waveform must be unitary on the last axis: modulate keeps the energy, and "
+            "demodulate undoes it."
+        )
+
+
+def _check_surfaces(scenario: Scenario) -> None:
+    for name, end in (("tx", scenario.tx), ("rx", scenario.rx)):
+        if (count := math.prod(end.elements)) > MOST_ELEMENTS:
+            raise LinksimError(
+                f"{name}.elements makes {count} elements; the limit is {MOST_ELEMENTS}."
+            )
+        if scenario.link.streams > count:
+            raise LinksimError(
+                f"link.streams = {scenario.link.streams} is more than the {count} elements of "
+                f"{name}.elements. Use at most {count}."
+            )
+        low, high = end.morph_range_wavelengths
+        if not low <= 0 <= high:
+            raise LinksimError(
+                f"{name}.morph_range_wavelengths must include 0, where every element starts."
+            )
+        sides = (np.array(end.elements) - 1) * end.spacing_wavelengths
+        if max(*sides, high - low) > LARGEST_APERTURE_WAVELENGTHS:
+            raise LinksimError(
+                f"{name}.elements, {name}.spacing_wavelengths and {name}.morph_range_wavelengths "
+                f"may span at most {LARGEST_APERTURE_WAVELENGTHS} wavelengths along each axis."
+            )
+        if np.linalg.norm(np.cross(*unit(np.array([end.normal, end.up])))) < 1e-6:
+            raise LinksimError(
+                f"{name}.normal is parallel to {name}.up, which leaves the surface free to turn. "
+                f"Set {name}.up to a direction along its z axis, such as [1, 0, 0]."
+            )
+
+
+def _check_waveform(scenario: Scenario) -> None:
+    keys = scenario.waveform
+    if scenario.bandwidth_hz > scenario.carrier_hz:
+        raise LinksimError("bandwidth_hz is above carrier_hz. Both are in hertz: 28 GHz is 28e9.")
+    if keys.prefix > keys.size:
+        raise LinksimError(
+            f"waveform.prefix = {keys.prefix} is longer than waveform.size = {keys.size}. "
+            "Shorten the prefix or raise the size."
+        )
+    if keys.kind == "otfs" and keys.size % keys.delay_bins:
+        raise LinksimError(
+            f"waveform.delay_bins = {keys.delay_bins} must divide waveform.size = {keys.size}."
+        )
+
+
+def _check_control(scenario: Scenario) -> None:
+    control = scenario.control
+    if control.csi == "estimated" and scenario.link.csi != "pilots":
+        raise LinksimError(
+            'control.csi = "estimated" needs pilots. Remove link.csi, or set it to "pilots".'
+        )
+    if scenario.channel.kind != "random":
+        return
+    anew = "the random channel draws every frame anew"
+    if control.csi == "estimated":
+        raise LinksimError(f'control.csi = "estimated" tracks paths over frames, but {anew}.')
+    if scenario.sensing.window_frames > 1:
+        raise LinksimError(f"sensing.window_frames must be 1, because {anew}.")
+    if control.policy in ("once", "periodic", "triggered"):
+        warn(
+            f'control.policy = "{control.policy}" fits shapes to past frames, but {anew}, so '
+            'they are no better than random. The paper\'s case is "ideal".'
+        )

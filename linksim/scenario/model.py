@@ -1,0 +1,140 @@
+"""The scenario: everything that decides a run's results."""
+
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import tomli_w
+from pydantic import Field, PrivateAttr, ValidationError
+
+from linksim.errors import LinksimError
+from linksim.phy.surface import SPEED_OF_LIGHT_M_S
+from linksim.phy.waveforms import afdm_c1
+from linksim.scenario import files
+from linksim.scenario.channel import KEYS_OF_KIND, ChannelSection
+from linksim.scenario.fields import Positive, Real, Section, Speed, Whole
+from linksim.scenario.inputs import Inputs, input_keys, read_inputs
+from linksim.scenario.keys import explain, get_key, plain, with_keys
+from linksim.scenario.sections import (
+    ControlSection,
+    LinkSection,
+    ReceiverSection,
+    SensingSection,
+    TransmitterSection,
+    WaveformSection,
+)
+
+Metric = Literal["rate", "rigid_rate", "errors", "angles"]
+
+
+class Scenario(Section):
+    """An immutable description of a run. Sections are given as dictionaries of their keys.
+
+    A default that follows from other keys is filled in, and follows them again after `replace`.
+    """
+
+    seed: Annotated[Whole, Field(lt=2**63)] = 0
+    duration_s: Positive = 0.1
+    frame_period_s: Positive = 1e-4  # derived
+    snr_db: Annotated[Real, Field(ge=-100, le=300)] = 10.0
+    carrier_hz: Annotated[Real, Field(ge=1e6)] = 28e9
+    bandwidth_hz: Annotated[Real, Field(ge=1e3)] = 20e6
+    max_speed_m_s: Speed = 208.0
+    metrics: tuple[Metric, ...] = ("rate", "rigid_rate", "errors", "angles")
+    waveform: WaveformSection = WaveformSection()
+    link: LinkSection = LinkSection()
+    tx: TransmitterSection = TransmitterSection()
+    rx: ReceiverSection = ReceiverSection()
+    channel: ChannelSection = ChannelSection()
+    sensing: SensingSection = SensingSection()
+    control: ControlSection = ControlSection()
+
+    _derived: tuple[str, ...] = PrivateAttr(())
+    _inputs: Inputs = PrivateAttr(default_factory=Inputs)
+
+    def __init__(self, /, **keys: Any) -> None:
+        given = plain(keys)
+        try:
+            super().__init__(**given)
+            derived = {
+                key: value for key, value in self._defaults().items() if get_key(given, key) is None
+            }
+            super().__init__(**with_keys(given, derived))
+        except ValidationError as error:
+            raise LinksimError(explain(error, Scenario)) from None
+        self._derived = tuple(derived)
+
+    @classmethod
+    def load(cls, source: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Self:
+        """From a preset's name, a TOML file or a log, with dotted keys changed."""
+        stored = files.read(source)
+        data = with_keys(stored.data, changes or {})
+        try:
+            scenario = cls(**files.with_full_paths(data, stored))
+        except LinksimError as error:
+            raise LinksimError(f"{source}: {error}") from None
+        if stored.tables and input_keys(scenario.to_dict()) == input_keys(stored.data):
+            scenario._inputs = Inputs(stored.tables)
+        return scenario
+
+    def replace(self, changes: Mapping[str, Any] | None = None, /, **keys: Any) -> Self:
+        """A copy with dotted keys changed: `replace({"control.period_s": 0.01}, seed=3)`."""
+        scenario = type(self)(**with_keys(self._given(), {**(changes or {}), **keys}))
+        if input_keys(scenario.to_dict()) == input_keys(self.to_dict()):
+            scenario._inputs = self._inputs
+        return scenario
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every key with its value, defaults included."""
+        return self.model_dump(mode="json", exclude_none=True)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a TOML file that `load` reads back. An existing file is refused."""
+        files.write_new(Path(path), tomli_w.dumps(self._given()))
+
+    @property
+    def wavelength_m(self) -> float:
+        return SPEED_OF_LIGHT_M_S / self.carrier_hz
+
+    @property
+    def _max_doppler_hz(self) -> float:
+        """Of a bistatic path off a scatterer at `max_speed_m_s`."""
+        return 2 * self.max_speed_m_s / self.wavelength_m
+
+    def _tables(self) -> dict[str, np.ndarray]:
+        """The contents of the scenario's data files, read once. They travel with the scenario."""
+        if self._inputs.tables is None:
+            self._inputs.tables = read_inputs(self.channel, self.max_speed_m_s)
+        return self._inputs.tables
+
+    def _given(self) -> dict[str, Any]:
+        return files.without_keys(self.to_dict(), self._derived)
+
+    def _defaults(self) -> dict[str, Any]:
+        size, channel, control = self.waveform.size, self.channel, self.control
+        used = (kind for kind in KEYS_OF_KIND if channel.keys_in_use(kind))
+        kind = channel.kind if "kind" in channel.model_fields_set else next(used, "random")
+        doppler_subcarriers = self._max_doppler_hz * size / self.bandwidth_hz
+        random = kind == "random"
+        return {
+            "frame_period_s": max(round(1e-4 * self.bandwidth_hz), 2 * size) / self.bandwidth_hz,
+            "waveform.prefix": min(16, size),
+            "waveform.delay_bins": next(
+                size // bins for bins in range(math.isqrt(size), 0, -1) if size % bins == 0
+            ),
+            "waveform.c1": afdm_c1(size, doppler_subcarriers, self.waveform.guard),
+            "waveform.c2": 1 / (math.pi * size**2),
+            "link.streams": min(math.prod(self.tx.elements), math.prod(self.rx.elements)),
+            "link.csi": "pilots" if control.csi == "estimated" else "perfect",
+            "channel.kind": kind,
+            "sensing.azimuth_deg": channel.azimuth_deg if random else (0.0, 180.0),
+            "control.policy": "ideal" if random else "periodic",
+            "control.horizon_s": 2 * control.period_s + 0.02,
+        }
+
+
+def as_scenario(source: Scenario | str | os.PathLike[str]) -> Scenario:
+    return source if isinstance(source, Scenario) else Scenario.load(source)

@@ -1,0 +1,134 @@
+"""The source of paths that a scenario's `channel` section describes."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from linksim.errors import LinksimError
+from linksim.phy.batch import power
+from linksim.phy.paths import Paths
+from linksim.phy.surface import SPEED_OF_LIGHT_M_S, direction
+from linksim.propagation import traffic
+from linksim.propagation.cdl import cdl
+from linksim.propagation.random import RandomPaths
+from linksim.propagation.scatterers import Scatterer, ScattererScene
+from linksim.propagation.source import PathSource
+from linksim.propagation.steady import SteadyPaths
+from linksim.propagation.trajectories import Straight, Terminal, Trajectory, array_axes
+from linksim.randomness import Stream, generator
+from linksim.scenario.clock import Clock
+from linksim.scenario.model import Scenario
+from linksim.scenario.preflight import check_clearance, check_trajectory
+
+
+def make_source(
+    scenario: Scenario, clock: Clock, trajectories: Mapping[str, Trajectory] | None = None
+) -> PathSource:
+    """`trajectories` moves "tx" and "rx", and adds a scatterer for every other name."""
+    channel, own = scenario.channel, dict(trajectories or {})
+    if own and channel.kind != "scatterers":
+        raise LinksimError(f'Trajectories need channel.kind = "scatterers", not "{channel.kind}".')
+    if channel.kind == "random":
+        return RandomPaths(
+            scenario.seed,
+            channel.path_count,
+            channel.azimuth_deg,
+            channel.zenith_deg,
+            longest_random_delay(scenario),
+            scenario.max_speed_m_s / scenario.wavelength_m,
+            scenario.bandwidth_hz,
+        )
+    for name, trajectory in own.items():
+        check_trajectory(name, trajectory, clock)
+    tx, rx = (_terminal(scenario, name, own.pop(name, None)) for name in ("tx", "rx"))
+    if channel.kind == "cdl":
+        rng = generator(scenario.seed, Stream.SCENE)
+        return cdl(channel.model, channel.delay_spread_s, tx, rx, scenario.wavelength_m, rng)
+    if channel.kind == "paths":
+        return _listed_paths(scenario)
+    scene = ScattererScene(
+        *(tx, rx, _scatterers(scenario, own), scenario.wavelength_m),
+        *(channel.line_of_sight, channel.path_loss),
+    )
+    check_clearance(scenario, scene, clock)
+    return replace(scene, scale=_scale(scene, clock))
+
+
+def longest_random_delay(scenario: Scenario) -> int:
+    return int(scenario.channel.max_range_m / SPEED_OF_LIGHT_M_S * scenario.bandwidth_hz)
+
+
+def _terminal(scenario: Scenario, name: str, trajectory: Trajectory | None) -> Terminal:
+    keys = getattr(scenario, name)
+    straight = Straight(np.array(keys.position_m), np.array(keys.velocity_m_s))
+    return Terminal(trajectory or straight, array_axes(keys.normal, keys.up))
+
+
+def _scatterers(scenario: Scenario, own: Mapping[str, Trajectory]) -> list[Scatterer]:
+    channel = scenario.channel
+    bodies: list[tuple[str, Trajectory, float]] = [
+        (
+            entry.name or f"scatterer {index}",
+            Straight(np.array(entry.position_m), np.array(entry.velocity_m_s)),
+            entry.rcs_m2,
+        )
+        for index, entry in enumerate(channel.scatterers)
+    ]
+    if keys := channel.traffic:
+        midway_m = np.mean([scenario.tx.position_m, scenario.rx.position_m], axis=0)
+        for index in range(keys.count):
+            vehicle = traffic.vehicle(
+                generator(scenario.seed, Stream.TRAFFIC, index),
+                midway_m if keys.center_m is None else np.array(keys.center_m),
+                *(np.array(keys.extent_m), np.array(keys.heading), keys.spread_deg),
+                *(keys.speed_m_s, keys.crossing_s),
+            )
+            bodies.append((f"vehicle {index}", vehicle, keys.rcs_m2))
+    bodies += [(name, trajectory, 1.0) for name, trajectory in own.items()]
+    if not bodies and not channel.line_of_sight:
+        raise LinksimError(
+            "The channel has no path. Add [[channel.scatterers]], [channel.traffic] or "
+            "[channel.tracks], or set channel.line_of_sight = true."
+        )
+    phases = generator(scenario.seed, Stream.SCENE).uniform(0, 2 * np.pi, len(bodies))
+    return [
+        Scatterer(name, trajectory, phase, rcs_m2)
+        for (name, trajectory, rcs_m2), phase in zip(bodies, phases, strict=True)
+    ]
+
+
+def _listed_paths(scenario: Scenario) -> SteadyPaths:
+    channel = scenario.channel
+    if not channel.paths:
+        raise LinksimError("The channel has no path. Add [[channel.paths]] or [channel.series].")
+
+    def column(key: str) -> np.ndarray:
+        return np.array([[getattr(entry, key) for entry in channel.paths]])
+
+    gain = column("gain") * np.exp(1j * np.radians(column("phase_deg")))
+    departure = direction(column("aod_azimuth_deg"), column("aod_zenith_deg"))
+    start = Paths(
+        gain / np.linalg.norm(gain) if channel.normalize else gain,
+        column("delay_s"),
+        column("doppler_hz"),
+        direction(column("aoa_azimuth_deg"), column("aoa_zenith_deg")),
+        -departure if channel.aod_convention == "paper" else departure,
+    )
+    names = [entry.name or f"path {index}" for index, entry in enumerate(channel.paths)]
+    return SteadyPaths(start, names)
+
+
+def _scale(source: PathSource, clock: Clock) -> float:
+    """The one factor that gives unit power to the first frame that has a path."""
+    first, step = 0, 1
+    while first < clock.frame_count:
+        frames = np.arange(first, min(first + step, clock.frame_count))
+        total = power(source.paths(frames, clock.time_s(frames)).gain).sum(axis=1)
+        if total.any():
+            return float(total[total > 0][0] ** -0.5)
+        first, step = first + step, max(1, 100_000 // source.ray_count)
+    raise LinksimError(
+        "No path exists at any frame of the run. Raise duration_s, or move channel.tracks.start_s "
+        "to a time at which `linksim tracks` shows a track."
+    )
