@@ -1,0 +1,46 @@
+"""Opening a log for reading, with a plain answer for every file that is not one."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import h5py
+
+from linksim.errors import LinksimError
+
+FORMAT = "linksim log"
+FORMAT_VERSION = 1
+
+
+def is_hdf5(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(8) == b"\x89HDF\r\n\x1a\n"
+
+
+@contextmanager
+def open_log(path: Path) -> Iterator[h5py.File]:
+    """Reads through a Python file, which takes no lock and shares nothing with a writer."""
+    if not path.is_file():
+        raise LinksimError(f"{path} {'is not a file' if path.exists() else 'does not exist'}.")
+    if not is_hdf5(path):
+        raise LinksimError(f"{path} is not an HDF5 file, so it is not a linksim log.")
+    with path.open("rb", buffering=0) as raw:
+        try:
+            with h5py.File(raw, "r") as log:
+                _check_format(log, path)
+                yield log
+        except (OSError, KeyError, RuntimeError) as error:
+            fault = "truncated" if "truncated" in str(error) else "damaged"
+            raise LinksimError(
+                f"{path} is {fault}: copy it again from where it was made. ({error})"
+            ) from None
+
+
+def _check_format(log: h5py.File, path: Path) -> None:
+    if str(log.attrs.get("format")) != FORMAT:
+        raise LinksimError(f"{path} is an HDF5 file, but not a linksim log.")
+    if (version := int(log.attrs["format_version"])) > FORMAT_VERSION:
+        raise LinksimError(
+            f"{path} has the newer log format version {version}, and this linksim reads up to "
+            f"{FORMAT_VERSION}. Upgrade linksim."
+        )

@@ -1,0 +1,1 @@
+"""The HDF5 log: its layout, writer, loader, summaries and exports."""

@@ -1,0 +1,161 @@
+"""Logs and sweeps as lazy xarray datasets."""
+
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import pandas as pd
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from linksim import hdf5
+from linksim.errors import LinksimError
+from linksim.logs.manifest import Manifest, label, runs_in
+from linksim.logs.schema import GROUPS, UPDATES
+
+_KNOWN = {name: column for group in GROUPS.values() for name, column in group.items()}
+
+
+def load(path: str | os.PathLike[str]) -> xr.Dataset:
+    """A log, cut to its committed frames, or a sweep's folder along its varied keys and `seed`.
+
+    Values are read when they are used, and no file is held open. The updates are the variables
+    `update_*`, and `attrs["scenario"]` is JSON. Where a sweep's runs differ in size, or one is
+    missing, NaN fills the gap.
+    """
+    path = Path(path).expanduser().absolute()
+    return _load_sweep(path) if path.is_dir() else _load_log(path)
+
+
+@dataclass(frozen=True)
+class _Log:
+    """What a log held when it was opened. `variables` has each one's dims, dtype and attributes."""
+
+    path: Path
+    identity: tuple[int, str]
+    attributes: dict[str, Any]
+    sizes: dict[str, int]
+    variables: dict[str, tuple[tuple[str, ...], np.dtype, dict[str, str]]]
+    frames_planned: int
+
+    @classmethod
+    def inspect(cls, path: Path) -> "_Log":
+        with hdf5.open_log(path) as file:
+            # The flag is read before the counter, which is final by the time the flag is set.
+            attributes = {name: _plain(value) for name, value in file.attrs.items()}
+            frames = int(file["frames_written"][()])
+            every = json.loads(attributes["scenario"])["sensing"]["snapshot_every"]
+            updates = int(file["updates/updates_written"][()])
+            sizes = {"frame": frames, "snapshot": -(-frames // every), "update": updates}
+            variables = {}
+            for name, dataset in file.items():
+                if isinstance(dataset, h5py.Dataset) and dataset.ndim and not dataset.is_scale:
+                    dims = _KNOWN[name].dims if name in _KNOWN else ("frame",)
+                    sizes = dict(zip(dims, dataset.shape, strict=True)) | sizes
+                    variables[name] = dims, dataset.dtype, _described(dataset)
+            for name in UPDATES:
+                dataset = file["updates"][name]
+                variables[f"update_{name}"] = ("update",), dataset.dtype, _described(dataset)
+            used = {dim for dims, _, _ in variables.values() for dim in dims}
+            sizes = {dim: size for dim, size in sizes.items() if dim in used}
+            return cls(
+                path, _identity(path, file), attributes, sizes, variables, len(file["frame"])
+            )
+
+    def read(self, name: str, key: tuple[slice, ...]) -> np.ndarray:
+        dims = self.variables[name][0]
+        key = tuple(
+            slice(*part.indices(self.sizes[dim])) for part, dim in zip(key, dims, strict=True)
+        )
+        with hdf5.open_log(self.path) as file:
+            if _identity(self.path, file) != self.identity:
+                raise LinksimError(f"{self.path} was replaced after it was loaded. Load it again.")
+            return file[name.replace("update_", "updates/", dims == ("update",))][key]
+
+
+class _LazyVariable(BackendArray):
+    """One variable of a grid of logs. A single log is a grid without dimensions."""
+
+    def __init__(
+        self, logs: np.ndarray, name: str, shape: tuple[int, ...], dtype: np.dtype
+    ) -> None:
+        self.logs, self.name, self.shape, self.dtype = logs, name, logs.shape + shape, dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        basic = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, basic, self._read)
+
+    def _read(self, key: tuple[int | slice, ...]) -> np.ndarray:
+        slices = tuple(part if isinstance(part, slice) else slice(part, part + 1) for part in key)
+        dropped = tuple(slice(None) if isinstance(part, slice) else 0 for part in key)
+        if not self.logs.ndim:
+            return np.asarray(self.logs.item().read(self.name, slices)[dropped])
+        shape = [len(range(size)[part]) for size, part in zip(self.shape, slices, strict=True)]
+        values = np.full(shape, np.nan)
+        for index, log in np.ndenumerate(self.logs[slices[: self.logs.ndim]]):
+            if log is not None and self.name in log.variables:
+                part = log.read(self.name, slices[self.logs.ndim :])
+                values[index + tuple(map(slice, part.shape))] = part
+        return np.asarray(values[dropped])
+
+
+def _combine(logs: np.ndarray, grid: dict[str, list[Any]]) -> xr.Dataset:
+    present = [log for log in logs.flat if log is not None]
+    sizes: dict[str, int] = {}
+    for log in present:
+        sizes |= {dim: max(size, sizes.get(dim, 0)) for dim, size in log.sizes.items()}
+    described = {name: about for log in present for name, about in log.variables.items()}
+    variables = {}
+    for name, (dims, dtype, attributes) in described.items():
+        shape = tuple(sizes[dim] for dim in dims)
+        lazy = _LazyVariable(logs, name, shape, np.dtype(float) if grid else dtype)
+        variables[name] = xr.Variable((*grid, *dims), indexing.LazilyIndexedArray(lazy), attributes)
+    coordinates: dict[str, Any] = grid | {dim: pd.RangeIndex(size) for dim, size in sizes.items()}
+    if "axis" in sizes:
+        coordinates["axis"] = ["x", "y", "z"]
+    if len(names := {log.attributes["path_names"] for log in present}) == 1:
+        coordinates["path_name"] = "path", json.loads(names.pop())
+    return xr.Dataset(variables, coordinates).set_coords("time_s")
+
+
+def _load_log(path: Path) -> xr.Dataset:
+    log = _Log.inspect(path)
+    counts = {"frames_written": log.sizes["frame"], "frames_planned": log.frames_planned}
+    return _combine(np.array(log, object), {}).assign_attrs(log.attributes | counts)
+
+
+def _load_sweep(folder: Path) -> xr.Dataset:
+    manifest, runs = Manifest.read(folder), runs_in(folder)
+    if not runs:
+        raise LinksimError(f"{folder} holds no finished run yet.")
+    seeds = sorted({seed for _, seed in runs})
+    grid = {key: [label(value) for value in values] for key, values in manifest.vary.items()}
+    grid["seed"] = seeds
+    logs = np.full([len(values) for values in grid.values()], None, object)
+    frames = np.zeros(logs.shape, int)
+    for (point, seed), path in runs.items():
+        place = point * len(seeds) + seeds.index(seed)
+        logs.flat[place] = log = _Log.inspect(path)
+        frames.flat[place] = log.sizes["frame"]
+    dataset = _combine(logs, grid).assign(frames_written=(tuple(grid), frames))
+    return dataset.assign_attrs(
+        scenario=json.dumps(manifest.scenario), vary=json.dumps(manifest.vary)
+    )
+
+
+def _identity(path: Path, file: h5py.File) -> tuple[int, str]:
+    """The inode alone will not do, as a new file may be given that of a deleted one."""
+    return path.stat().st_ino, file.attrs["scenario"]
+
+
+def _described(dataset: h5py.Dataset) -> dict[str, str]:
+    return {key: dataset.attrs.get(key, "") for key in ("units", "long_name")}
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value

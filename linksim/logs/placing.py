@@ -1,0 +1,71 @@
+"""Putting a log in its place without harming what is there."""
+
+import os
+import shutil
+import sys
+from pathlib import Path
+
+from linksim.errors import LinksimError
+
+if sys.platform != "win32":
+    import fcntl
+
+
+def hold(descriptor: int) -> None:
+    """Mark an open file as live. HDF5 does too, unless its locking has been switched off.
+
+    Windows needs no mark, as it refuses to replace an open file.
+    """
+    if sys.platform != "win32":
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return
+
+
+def is_live(path: Path) -> bool:
+    if sys.platform == "win32" or not path.is_file():
+        return False
+    with path.open("rb") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            return isinstance(error, BlockingIOError)
+    return False
+
+
+def partial_path(path: Path) -> Path:
+    """Where a run that is to replace `path` is written until it finishes."""
+    return path.with_name(f"{path.stem}.partial{path.suffix}")
+
+
+def check_output(path: Path, overwrite: bool) -> None:
+    if path.exists() and not path.is_file():
+        raise LinksimError(f"{path} is a folder or a device. Name a file.")
+    if is_live(path):
+        raise LinksimError(f"{path} is being written by another run. Choose another name.")
+    if path.exists() and not overwrite:
+        raise LinksimError(f"{path} exists. Choose another name, or pass --overwrite.")
+
+
+def check_space(folder: Path, needed: int) -> None:
+    if needed > (free := shutil.disk_usage(folder).free):
+        raise LinksimError(
+            f"The log needs {needed / 1e9:.3g} GB, and {folder} has {free / 1e9:.3g} GB free. Lower "
+            "duration_s, raise frame_period_s or sensing.snapshot_every, or write elsewhere."
+        )
+
+
+def scratch_path(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{os.urandom(4).hex()}.tmp")
+
+
+def move_to_new(scratch: Path, path: Path) -> None:
+    """Give a file its name, unless another has taken that name meanwhile."""
+    try:
+        os.link(scratch, path)
+    except OSError:
+        check_output(path, overwrite=False)
+        scratch.rename(path)  # This file system has no hard links.
+    else:
+        scratch.unlink()

@@ -1,0 +1,146 @@
+"""The datasets of a log, which docs/logs.md explains, and those that a scenario needs."""
+
+import json
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from linksim import __version__, hdf5
+from linksim.errors import LinksimError
+from linksim.scenario.model import Scenario
+
+
+@dataclass(frozen=True)
+class Column:
+    dims: tuple[str, ...]
+    units: str
+    long_name: str
+    dtype: str = "f8"
+
+
+def _per(dim: str, units: str, long_name: str, dtype: str = "f8") -> Column:
+    return Column(("frame", *dim.split()), units, long_name, dtype)
+
+
+def _angles(prefix: str, dim: str, what: str) -> dict[str, Column]:
+    return {
+        f"{prefix}_{angle}_deg": _per(dim, "degree", f"{what} {angle}")
+        for angle in ("azimuth", "zenith")
+    }
+
+
+_COVARIANCE = ("snapshot", "rx_element", "rx_element_2")
+GROUPS = {
+    "always": {
+        "time_s": _per("", "s", "time"),
+        "tx_shape_m": _per("tx_element", "m", "transmit element position"),
+        "rx_shape_m": _per("rx_element", "m", "receive element position"),
+        "path_gain_re": _per("path", "1", "path gain, real part"),
+        "path_gain_im": _per("path", "1", "path gain, imaginary part"),
+        "path_delay_s": _per("path", "s", "path delay"),
+        "path_doppler_hz": _per("path", "Hz", "path Doppler shift"),
+        **_angles("aoa", "path", "arrival"),
+        **_angles("aod", "path", "departure"),
+    },
+    "scatterers": {
+        "tx_position_m": _per("axis", "m", "transmitter position"),
+        "rx_position_m": _per("axis", "m", "receiver position"),
+        "scatterer_position_m": _per("path axis", "m", "scatterer position"),
+    },
+    "rate": {"rate_bps_hz": _per("", "bit/s/Hz", "rate")},
+    "rigid_rate": {"rigid_rate_bps_hz": _per("", "bit/s/Hz", "rate with flat surfaces")},
+    "errors": {
+        "bits": _per("", "1", "bits sent", "i8"),
+        "bit_errors": _per("", "1", "bit errors", "i8"),
+        "sinr_db": _per("", "dB", "SINR of the equalised symbols"),
+        "throughput_bps_hz": _per("", "bit/s/Hz", "throughput after pilots, prefix and errors"),
+    },
+    "pilots": {"channel_error_db": _per("", "dB", "channel estimation error")},
+    "angles": {
+        **_angles("music", "source", "MUSIC"),
+        "music_source_count": _per("", "1", "MUSIC estimates", "i4"),
+        "music_error_deg": _per("path", "degree", "MUSIC error"),
+        "music_mirrored": _per("", "1", "1 where MUSIC cannot tell the two faces apart", "i1"),
+        "aoa_bound_deg": _per("path", "degree", "Cramer-Rao bound on the arrival direction"),
+        "snapshot_frame": Column(("snapshot",), "1", "frame of the snapshot", "i8"),
+        "rx_covariance_re": Column(_COVARIANCE, "1", "receive covariance, real part"),
+        "rx_covariance_im": Column(_COVARIANCE, "1", "receive covariance, imaginary part"),
+    },
+    "estimated": {
+        "tracking": _per("", "1", "1 while the paths are tracked, 0 while the shape is held", "i1"),
+        "estimated_path_id": _per("track", "1", "identity of the estimated path"),
+        "estimated_power": _per("track", "1", "estimated path power"),
+        "estimated_delay_s": _per("track", "s", "estimated path delay"),
+        **_angles("estimated_aoa", "track", "estimated arrival"),
+        **_angles("estimated_aod", "track", "estimated departure"),
+    },
+}
+UPDATES = {
+    "requested_s": Column(("update",), "s", "time of the decision"),
+    "started_s": Column(("update",), "s", "time the elements start"),
+    "settled_s": Column(("update",), "s", "time the last element arrives, unless redirected"),
+    "objective_before": Column(("update",), "bit/s/Hz", "objective of staying"),
+    "objective_after": Column(("update",), "bit/s/Hz", "objective of the new shapes"),
+    "iterations": Column(("update",), "1", "iterations of the best start", "i8"),
+    "travel_m": Column(("update",), "m", "travel commanded, summed over the elements"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    columns: dict[str, Column]
+    sizes: dict[str, int]
+    attributes: dict[str, Any]
+    inputs: dict[str, np.ndarray]
+
+    def shape(self, column: Column) -> tuple[int, ...]:
+        return tuple(self.sizes[dim] for dim in column.dims)
+
+    @property
+    def bytes(self) -> int:
+        columns = [*self.columns.values(), *UPDATES.values()]
+        data = sum(math.prod(self.shape(each)) * np.dtype(each.dtype).itemsize for each in columns)
+        inputs = sum(table.nbytes for table in self.inputs.values())
+        return data + inputs + 8 * sum(self.sizes.values()) + 1_000_000
+
+
+def lay_out(
+    scenario: Scenario,
+    sizes: dict[str, int],
+    path_names: list[str],
+    extra: Mapping[str, Any],
+    plugins: list[str],
+) -> Layout:
+    chosen = {"always", *scenario.metrics, scenario.channel.kind, scenario.control.csi}
+    if "errors" in chosen:
+        chosen.add(scenario.link.csi)
+    columns = {
+        name: column
+        for key, group in GROUPS.items()
+        if key in chosen
+        for name, column in group.items()
+    }
+    taken = {*sizes, "frames_written", "updates", "inputs", "seed", "finished", "path_name"}
+    taken.update(*GROUPS.values(), (f"update_{name}" for name in UPDATES))
+    for name, function in extra.items():
+        if name in taken or not re.fullmatch(r"[A-Za-z]\w{0,62}", name, re.ASCII):
+            raise LinksimError(
+                f"The metric name {name!r} is taken, or is not a letter followed by letters, "
+                "digits and _."
+            )
+        columns[name] = _per("", str(getattr(function, "units", "1")), name)
+    attributes = {
+        "format": hdf5.FORMAT,
+        "format_version": hdf5.FORMAT_VERSION,
+        "linksim_version": __version__,
+        "finished": 0,
+        "scenario": json.dumps(scenario.to_dict()),
+        "derived_keys": json.dumps(scenario._derived),
+        "path_names": json.dumps(path_names),
+        "plugins": json.dumps(plugins),
+    }
+    return Layout(columns, sizes, attributes, scenario._tables())

@@ -1,0 +1,1 @@
+"""Transmitter, Channel, Receiver and FIMController as simpy processes, and their Simulation."""

@@ -1,0 +1,51 @@
+"""What travels between the processes: bursts of consecutive frames."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from linksim.phy.batch import Batch
+from linksim.phy.paths import Paths
+from linksim.phy.response import Response
+
+
+@dataclass(frozen=True, eq=False)
+class Setting(Batch):
+    """How both ends are set: `shapes` [frame, element], and V and U [frame, element, stream]."""
+
+    shapes: np.ndarray
+    precoder: np.ndarray
+    combiner: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Sent(Batch):
+    """`labels` [frame, stream, symbol] and prefixed `samples` [frame, element, n].
+
+    Both are None when no chosen metric needs a signal.
+    """
+
+    index: np.ndarray
+    time_s: np.ndarray
+    setting: Setting
+    labels: np.ndarray | None
+    samples: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Received(Batch):
+    """`samples` and `pilots` are [frame, element, n], with noise and without their prefixes.
+
+    `paths` and `response` are the truth, and `logged` is the paths as the log holds them.
+    """
+
+    sent: Sent
+    paths: Paths
+    logged: Paths
+    response: Response
+    samples: np.ndarray | None
+    pilots: np.ndarray | None
+
+    @property
+    def time_s(self) -> np.ndarray:
+        return self.sent.time_s

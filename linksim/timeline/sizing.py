@@ -1,0 +1,48 @@
+"""How many frames to work on at once, and whether even one fits in memory."""
+
+import os
+
+from linksim.errors import LinksimError
+from linksim.phy import lanes
+from linksim.phy.banded import band_width
+from linksim.phy.link import Link
+from linksim.scenario.model import Scenario
+
+MOST_BYTES = 4e9
+_BATCH_BYTES = 16e6
+_COMPLEX_BYTES = 16
+
+
+def batch_frames(scenario: Scenario, link: Link, rays: int, longest_tap: int) -> int:
+    """Enough to spread Python's overhead, and few enough to stay in cache and to commit often."""
+    size, metrics = link.waveform.size, scenario.metrics
+    outputs, inputs = min(link.rx.size, rays), min(link.tx.size, rays)
+    detects = "errors" in metrics
+    widest = max(inputs, link.streams * detects)
+    values = (size + link.prefix) * (2 * rays + 2 * link.elements + 3 * outputs * widest)
+    values += rays * (link.elements + outputs * widest + link.prefix)
+    values += ("angles" in metrics) * 4 * link.rx.size**2
+    if link.pilots:
+        values += (link.pilots.length + size) * (
+            rays + link.rx.size + 8 * link.pilots.taps * widest
+        )
+    exact = {"rate", "rigid_rate"} & set(metrics) or (detects and scenario.link.detector == "lmmse")
+    band = bool(exact) * size * widest * band_width(size, widest, longest_tap)
+    needed = lanes.WIDTH * _COMPLEX_BYTES * (values + band)
+    needed += _COMPLEX_BYTES * 3 * scenario.sensing.window_frames * link.rx.size**2
+    if needed > (limit := min(MOST_BYTES, _installed_bytes() / 2)):
+        raise LinksimError(
+            f"A frame would need {needed / 1e9:.1f} GB of memory; the limit is {limit / 1e9:.1f} GB. "
+            "Lower waveform.size, link.streams, the number of elements or the number of paths."
+        )
+    frames = _BATCH_BYTES / (_COMPLEX_BYTES * values)
+    if scenario.control.policy == "ideal":
+        slow = scenario.control.objective == "isac" or scenario.control.optimizer != "gradient"
+        frames = min(frames, 16 if slow else 64)
+    return lanes.WIDTH * int(min(max(frames // lanes.WIDTH, 1), 32))
+
+
+def _installed_bytes() -> float:
+    if not hasattr(os, "sysconf"):
+        return float("inf")
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

@@ -1,0 +1,78 @@
+"""The process that sends frames."""
+
+from collections.abc import Generator
+from typing import Protocol
+
+import numpy as np
+import simpy
+from simpy.events import NORMAL, EventPriority
+
+from linksim.phy.link import Link
+from linksim.phy.waveforms import add_prefix
+from linksim.scenario.clock import Clock
+from linksim.timeline.frames import Sent, Setting
+
+
+class Steering(Protocol):
+    def last_settled_frame(self, first: int) -> int:
+        """The last frame whose setting nothing can change any more, given that `first` is due."""
+        ...
+
+    def setting(self, frames: np.ndarray, time_s: np.ndarray) -> Setting: ...
+
+
+class Transmitter:
+    """Draws bits, modulates and precodes them. Override `emit` to change the signal."""
+
+    def __init__(
+        self,
+        *,
+        env: simpy.Environment,
+        link: Link,
+        clock: Clock,
+        steering: Steering,
+        outbox: simpy.Store,
+        rng: np.random.Generator | None,
+        burst_frames: int,
+    ) -> None:
+        """Without `rng`, frames carry no signal."""
+        self.env, self.link, self.clock = env, link, clock
+        self._steering, self._outbox = steering, outbox
+        self._rng, self._burst_frames = rng, burst_frames
+
+    def run(self) -> Generator[simpy.Event, None, None]:
+        first = 0
+        while first < self.clock.frame_count:
+            yield _after_all_else(self.env, first * self.clock.period)
+            stop = min(
+                first + self._burst_frames,
+                self._steering.last_settled_frame(first) + 1,
+                self.clock.frame_count,
+            )
+            frames = np.arange(first, stop)
+            time_s = self.clock.time_s(frames)
+            yield self._outbox.put(
+                self.emit(frames, time_s, self._steering.setting(frames, time_s))
+            )
+            first = stop
+
+    def emit(self, frames: np.ndarray, time_s: np.ndarray, setting: Setting) -> Sent:
+        if self._rng is None:
+            return Sent(frames, time_s, setting, None, None)
+        link = self.link
+        labels = link.qam.draw(self._rng, (len(frames), link.streams, link.waveform.size))
+        return Sent(frames, time_s, setting, labels, modulate(link, labels, setting.precoder))
+
+
+def modulate(link: Link, labels: np.ndarray, precoder: np.ndarray) -> np.ndarray:
+    """Labels [frame, stream, symbol] as prefixed samples [frame, element, n]."""
+    streams = link.waveform.modulate(link.qam.points.take(labels))
+    return precoder @ add_prefix(streams, link.prefix_phases)
+
+
+def _after_all_else(env: simpy.Environment, sample: int) -> simpy.Event:
+    """A timeout that lets the reports and decisions of the same instant happen first."""
+    event = env.event()
+    event._ok, event._value = True, None
+    env.schedule(event, EventPriority(NORMAL + 1), sample - env.now)
+    return event
