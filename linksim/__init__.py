@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from linksim.phy.waveforms import AFDM, OFDM, OTFS
     from linksim.scenario.model import Scenario
     from linksim.studies.cadence import cadence
+    from linksim.studies.paper import paper
     from linksim.studies.sweep import sweep
     from linksim.timeline.channel import Channel
     from linksim.timeline.controller import FIMController
@@ -36,6 +37,7 @@ _HOMES = {
     "cadence": "studies.cadence",
     "effective_channel": "timeline.inspection",
     "load": "logs.dataset",
+    "paper": "studies.paper",
     "summary": "logs.summary",
     "sweep": "studies.sweep",
 }
@@ -55,12 +57,15 @@ __all__ = [
     "cadence",
     "effective_channel",
     "load",
+    "paper",
     "summary",
     "sweep",
 ]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module("linksim.plots")
     if name not in _HOMES:
         raise AttributeError(f"module 'linksim' has no attribute {name!r}")
     return getattr(import_module(f"linksim.{_HOMES[name]}"), name)

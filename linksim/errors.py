@@ -1,8 +1,13 @@
 """What the package raises and warns with when the input, not the code, is at fault."""
 
 import difflib
+import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class LinksimError(ValueError):
@@ -14,7 +19,25 @@ class LinksimWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, LinksimWarning, stacklevel=3)
+    """The warning points at the line outside this package that led to it."""
+    if (collected := _collected.get()) is not None:
+        collected.append(message)
+        return
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("linksim."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, LinksimWarning, stacklevel=level)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather this thread's warnings in a list, so that a study can give each one once."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -16,8 +16,16 @@ def progress_bar(progress: bool | Progress, unit: str) -> Iterator[Progress]:
     from rich.console import Console
 
     columns = bars.BarColumn(), bars.MofNCompleteColumn(), unit
-    with bars.Progress(
-        *columns, bars.TimeRemainingColumn(elapsed_when_finished=True), console=Console(stderr=True)
-    ) as bar:
-        task = bar.add_task(unit, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+    remaining = bars.TimeRemainingColumn(elapsed_when_finished=True)
+    bar = bars.Progress(*columns, remaining, console=Console(stderr=True))
+    task = bar.add_task(unit, total=None)
+
+    def advance(done: int, total: int) -> None:
+        bar.update(task, completed=done, total=total)
+        bar.start()
+
+    try:
+        yield advance
+    finally:
+        if bar.live.is_started:
+            bar.stop()

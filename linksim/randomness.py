@@ -16,6 +16,7 @@ class Stream(IntEnum):
     PILOT_NOISE = 5
     TRAFFIC = 6
     JITTER = 7
+    SUBSAMPLE = 8
 
 
 def generator(seed: int, stream: Stream, *keys: int) -> np.random.Generator:

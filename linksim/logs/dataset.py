@@ -17,6 +17,8 @@ from linksim import hdf5
 from linksim.errors import LinksimError
 from linksim.logs.manifest import Manifest, label, runs_in
 from linksim.logs.schema import GROUPS, UPDATES
+from linksim.scenario.keys import with_keys
+from linksim.scenario.model import Scenario
 
 _KNOWN = {name: column for group in GROUPS.values() for name, column in group.items()}
 
@@ -30,6 +32,17 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     """
     path = Path(path).expanduser().absolute()
     return _load_sweep(path) if path.is_dir() else _load_log(path)
+
+
+def scenario_of(log: xr.Dataset) -> Scenario:
+    """With the swept keys of a run that was selected from a sweep."""
+    chosen = {
+        key: next(value for value in values if label(value) == log[key].item())
+        for key, values in json.loads(log.attrs.get("vary", "{}")).items()
+    }
+    if "seed" in log.coords:
+        chosen["seed"] = int(log["seed"])
+    return Scenario(**with_keys(json.loads(log.attrs["scenario"]), chosen))
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,14 @@
-"""Putting a log in its place without harming what is there."""
+"""Putting a file in its place without harming what is there."""
 
 import os
 import shutil
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from linksim.errors import LinksimError
+from linksim.hdf5 import is_hdf5
 
 if sys.platform != "win32":
     import fcntl
@@ -69,3 +72,25 @@ def move_to_new(scratch: Path, path: Path) -> None:
         scratch.rename(path)  # This file system has no hard links.
     else:
         scratch.unlink()
+
+
+@contextmanager
+def new_file(path: Path, overwrite: bool) -> Iterator[Path]:
+    """A scratch name for a page, picture or table, which becomes `path` once it is whole."""
+    path = path.expanduser()
+    if path.is_file() and is_hdf5(path):
+        raise LinksimError(
+            f"{path} is an HDF5 file, which only a run replaces. Choose another name."
+        )
+    check_output(path, overwrite)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = scratch_path(path)
+    try:
+        yield scratch
+        scratch.replace(path)
+    except OSError as error:
+        if error.filename not in (None, str(scratch)):
+            raise
+        raise LinksimError(f"{path} could not be written: {error.strerror or error}.") from None
+    finally:
+        scratch.unlink(missing_ok=True)

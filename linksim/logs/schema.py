@@ -125,6 +125,7 @@ def lay_out(
         for name, column in group.items()
     }
     taken = {*sizes, "frames_written", "updates", "inputs", "seed", "finished", "path_name"}
+    taken |= {"scenario", "path_names", "units"}
     taken.update(*GROUPS.values(), (f"update_{name}" for name in UPDATES))
     for name, function in extra.items():
         if name in taken or not re.fullmatch(r"[A-Za-z]\w{0,62}", name, re.ASCII):

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from linksim.errors import LinksimError
 from linksim.logs.dataset import load
-from linksim.logs.manifest import Manifest, runs_in
+from linksim.logs.manifest import Manifest, read_study, runs_in
 from linksim.logs.statistics import Interval, error_rate_interval, mean_interval
 from linksim.phy.qam import BITS_PER_SYMBOL
 from linksim.sensing.scoring import FOUND_WITHIN_DEG
@@ -30,6 +31,8 @@ _OVER_SEEDS = (
     "angle_error_median_deg",
     "updates_per_s",
     "travel_m",
+    "moving_share",
+    "tracking_share",
 )
 
 
@@ -43,8 +46,10 @@ def summary(
     """
     if not isinstance(log, xr.Dataset):
         if Path(log).is_dir():
-            return _sweep_summary(Path(log), outage_bps_hz)
+            return read_study(Path(log)) or _sweep_summary(Path(log), outage_bps_hz)
         log = load(log)
+    if "vary" in log.attrs:
+        raise LinksimError("To summarise a sweep, pass its folder and not the loaded dataset.")
     frames = log.sizes["frame"]
     figures: Summary = {
         "finished": bool(log.attrs["finished"]),
@@ -55,7 +60,7 @@ def summary(
         scenario = json.loads(log.attrs["scenario"])
         figures |= _rates(log, scenario, outage_bps_hz) | _errors(log) | _angles(log)
         figures |= _motion(log, scenario)
-    return _without_nan(figures)
+    return without_nan(figures)
 
 
 def blocks(log: xr.Dataset, name: str, overlap: int = 0) -> Iterator[np.ndarray]:
@@ -95,7 +100,7 @@ def _errors(log: xr.Dataset) -> Summary:
         return {}
     bits, errors = column(log, "bits"), column(log, "bit_errors")
     figures = {"bits": bits.sum(), "bit_errors": errors.sum()}
-    figures |= _named("ber", error_rate_interval(errors, bits))
+    figures |= named("ber", error_rate_interval(errors, bits))
     figures["throughput_mean_bps_hz"] = column(log, "throughput_bps_hz").mean()
     for name in ("sinr", "channel_error"):
         if f"{name}_db" in log:
@@ -160,14 +165,14 @@ def over_seeds(runs: list[Summary]) -> Summary:
     figures: Summary = {"runs": len(runs), "frames": sum(run["frames"] for run in runs)}
     for name in _OVER_SEEDS:
         if values := [run[name] for run in runs if run.get(name) is not None]:
-            figures |= _named(name, mean_interval(np.array(values)))
+            figures |= named(name, mean_interval(np.array(values)))
     if counted := [run for run in runs if "bits" in run]:
         errors, bits = (np.array([run[name] for run in counted]) for name in ("bit_errors", "bits"))
         figures |= {"bits": bits.sum(), "bit_errors": errors.sum()}
-        figures |= _named("ber", error_rate_interval(errors, bits, figures["frames"]))
+        figures |= named("ber", error_rate_interval(errors, bits, figures["frames"]))
         if len(counted) == 1:
             figures |= {name: counted[0][name] for name in ("ber_low", "ber_high")}
-    return _without_nan(figures)
+    return without_nan(figures)
 
 
 def _sweep_summary(folder: Path, outage_bps_hz: float | None) -> Summary:
@@ -183,11 +188,11 @@ def _sweep_summary(folder: Path, outage_bps_hz: float | None) -> Summary:
     return {"finished": finished, "vary": list(manifest.vary), "points": points}
 
 
-def _named(name: str, interval: Interval) -> Summary:
+def named(name: str, interval: Interval) -> Summary:
     return dict(zip((name, f"{name}_low", f"{name}_high"), interval, strict=True))
 
 
-def _without_nan(figures: Summary) -> Summary:
+def without_nan(figures: Summary) -> Summary:
     plain = {name: np.asarray(value).item() for name, value in figures.items()}
     return {
         name: value if value is not None and np.isfinite(value) else None

@@ -95,7 +95,8 @@ class LogWriter:
         self._updates.append(update)
 
     def _commit(self, finished: bool = False) -> None:
-        waiting, updates, self._waiting, self._updates = self._waiting, self._updates, [], []
+        """If it is interrupted, the next call writes the same rows to the same places."""
+        waiting, updates = self._waiting, self._updates
         columns = {
             name: np.concatenate([rows[name] for rows in waiting])
             for name in self._layout.columns
@@ -121,7 +122,8 @@ class LogWriter:
                 self._file.flush()
         except (OSError, RuntimeError) as error:
             raise self._failure(error, "The frames committed so far are safe.") from None
-        self._written, self._committed_at = written, time.monotonic()
+        self._committed_at = time.monotonic()
+        self._written, self._waiting, self._updates = written, [], []
 
     def _failure(self, error: Exception, comfort: str) -> LinksimError:
         reason = str(error).partition("error message = '")[2].partition("'")[0] or error

@@ -47,6 +47,8 @@ class TableFile(Section):
     file: str
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
+    time_unit: Literal["s", "ms", "us", "ns", "min", "h"] | None = None
+    time_format: str | None = None
 
 
 class TrackColumns(Section):
@@ -66,13 +68,11 @@ class TracksSection(TableFile):
     ids: tuple[Label, ...] | None = None
     columns: TrackColumns = TrackColumns()
     coordinates: Literal["xy", "geographic"] | None = None
-    time_unit: Literal["s", "ms", "us", "ns", "min", "h"] | None = None
-    time_format: str | None = None
     length_unit: Literal["m", "km", "cm", "mm", "ft"] | None = None
     origin_deg: tuple[Annotated[Real, Field(ge=-90, le=90)], Azimuth] | None = None
     height_m: Real = 0.0
     max_gap_s: Positive | None = None
-    max_acceleration_m_s2: Positive = 50.0
+    max_acceleration_m_s2: Positive = 15.0
     glitches: Literal["drop", "refuse"] = "drop"
     rcs_m2: Positive = 1.0
 

@@ -90,6 +90,11 @@ def _check_surfaces(scenario: Scenario) -> None:
                 f"link.streams = {scenario.link.streams} is more than the {count} elements of "
                 f"{name}.elements. Use at most {count}."
             )
+        tracked = scenario.channel.kind == "scatterers" and scenario.channel.tracks
+        if end.track is not None and not tracked:
+            raise LinksimError(
+                f'{name}.track needs [channel.tracks], with channel.kind = "scatterers".'
+            )
         low, high = end.morph_range_wavelengths
         if not low <= 0 <= high:
             raise LinksimError(

@@ -33,6 +33,20 @@ def parse_value(text: str) -> Any:
         return text.strip()
 
 
+def parse_values(text: str) -> list[Any]:
+    """Values with commas between them. A comma inside brackets or quotes belongs to its value."""
+    values, pending = [], ""
+    for piece in text.split(",") if text.strip() else []:
+        pending += piece
+        value = parse_value(pending)
+        if value == pending.strip() and value[:1] in ("[", "{", '"', "'"):
+            pending += ","
+        else:
+            values.append(value)
+            pending = ""
+    return [*values, pending[:-1]] if pending else values
+
+
 def get_key(data: Any, key: str) -> Any:
     for part in key.split("."):
         data = data.get(part) if isinstance(data, dict) else None

@@ -76,7 +76,9 @@ class Scenario(Section):
             scenario = cls(**files.with_full_paths(data, stored))
         except LinksimError as error:
             raise LinksimError(f"{source}: {error}") from None
-        if stored.tables and input_keys(scenario.to_dict()) == input_keys(stored.data):
+        if stored.tables and input_keys(scenario.to_dict()) == input_keys(
+            cls(**stored.data).to_dict()
+        ):
             scenario._inputs = Inputs(stored.tables)
         return scenario
 
@@ -107,7 +109,7 @@ class Scenario(Section):
     def _tables(self) -> dict[str, np.ndarray]:
         """The contents of the scenario's data files, read once. They travel with the scenario."""
         if self._inputs.tables is None:
-            self._inputs.tables = read_inputs(self.channel, self.max_speed_m_s)
+            self._inputs.tables = read_inputs(self.channel, self.max_speed_m_s, self.carrier_hz)
         return self._inputs.tables
 
     def _given(self) -> dict[str, Any]:

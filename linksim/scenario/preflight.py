@@ -105,16 +105,21 @@ def check_paths(scenario: Scenario, link: Link, clock: Clock, source: PathSource
         _warn_of_counts(scenario, link, source.count, source.count)
         return int(link.sampling.prefix_needed(np.array(longest_s)))
     most_rays = most_paths = 0
-    fastest_hz, latest = 0.0, []
+    fastest_hz, latest, empty = 0.0, [], []
     for frames in _sampled_frames(clock, source.ray_count):
         paths = source.paths(frames, clock.time_s(frames))
         most_rays = max(most_rays, paths.present.sum(axis=1).max())
         most_paths = max(most_paths, source.logged(paths).present.sum(axis=1).max())
+        empty.append(~paths.present.any(axis=1))
         fastest_hz = max(fastest_hz, np.abs(paths.doppler_hz).max())
         latest.append(frames[paths.delay_s.max(axis=1).argmax()])
     time_s = clock.time_s(np.array(latest))
     paths = source.paths(np.array(latest), time_s)
     check_delays(link, source, paths, time_s)
+    if share := np.concatenate(empty).mean():
+        warn(
+            f"About {share:.2%} of the frames have no path. Their rate is 0 and half their bits are wrong."
+        )
     if fastest_hz > clock.rate_hz / 2:
         raise LinksimError(
             f"A Doppler of {fastest_hz:.4g} Hz is beyond half of bandwidth_hz, and would alias."

@@ -20,6 +20,7 @@ from linksim.randomness import Stream, generator
 from linksim.scenario.clock import Clock
 from linksim.scenario.model import Scenario
 from linksim.scenario.preflight import check_clearance, check_trajectory
+from linksim.scenario.recorded import make_series, make_tracks
 
 
 def make_source(
@@ -41,14 +42,19 @@ def make_source(
         )
     for name, trajectory in own.items():
         check_trajectory(name, trajectory, clock)
-    tx, rx = (_terminal(scenario, name, own.pop(name, None)) for name in ("tx", "rx"))
+    recorded = channel.kind == "scatterers" and channel.tracks
+    followed, tracks = make_tracks(scenario, clock) if recorded else ({}, {})
+    tx, rx = (_terminal(scenario, end, own.pop(end, followed.get(end))) for end in ("tx", "rx"))
     if channel.kind == "cdl":
         rng = generator(scenario.seed, Stream.SCENE)
         return cdl(channel.model, channel.delay_spread_s, tx, rx, scenario.wavelength_m, rng)
+    if channel.kind == "paths" and channel.series:
+        series = make_series(scenario, tx, rx)
+        return make_series(scenario, tx, rx, _scale(series, clock)) if channel.normalize else series
     if channel.kind == "paths":
         return _listed_paths(scenario)
     scene = ScattererScene(
-        *(tx, rx, _scatterers(scenario, own), scenario.wavelength_m),
+        *(tx, rx, _scatterers(scenario, tracks, own), scenario.wavelength_m),
         *(channel.line_of_sight, channel.path_loss),
     )
     check_clearance(scenario, scene, clock)
@@ -65,7 +71,9 @@ def _terminal(scenario: Scenario, name: str, trajectory: Trajectory | None) -> T
     return Terminal(trajectory or straight, array_axes(keys.normal, keys.up))
 
 
-def _scatterers(scenario: Scenario, own: Mapping[str, Trajectory]) -> list[Scatterer]:
+def _scatterers(
+    scenario: Scenario, tracks: Mapping[str, Trajectory], own: Mapping[str, Trajectory]
+) -> list[Scatterer]:
     channel = scenario.channel
     bodies: list[tuple[str, Trajectory, float]] = [
         (
@@ -85,6 +93,8 @@ def _scatterers(scenario: Scenario, own: Mapping[str, Trajectory]) -> list[Scatt
                 *(keys.speed_m_s, keys.crossing_s),
             )
             bodies.append((f"vehicle {index}", vehicle, keys.rcs_m2))
+    if channel.tracks:
+        bodies += [(name, track, channel.tracks.rcs_m2) for name, track in tracks.items()]
     bodies += [(name, trajectory, 1.0) for name, trajectory in own.items()]
     if not bodies and not channel.line_of_sight:
         raise LinksimError(

@@ -1,30 +1,30 @@
 """The paper's effective channel matrix of a logged frame, for a closer look."""
 
-from typing import TYPE_CHECKING
+import json
 
 import numpy as np
+import xarray as xr
 
 from linksim.errors import LinksimError
+from linksim.logs.dataset import scenario_of
 from linksim.phy.paths import Paths
 from linksim.phy.surface import direction
 from linksim.phy.waveforms import add_prefix
-from linksim.scenario.model import Scenario
 from linksim.scenario.radio import make_link
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _MOST_ENTRIES = 2**26
 
 
-def effective_channel(log: "xr.Dataset", frame: int) -> np.ndarray:
+def effective_channel(log: xr.Dataset, frame: int) -> np.ndarray:
     """H̄ [N_R · N, N_T · N] between the waveform's symbols, without beamformers.
 
     Rows and columns run over the symbols of one element, then the next: eqs. (18), (24) and (30).
     """
-    scenario = Scenario.model_validate_json(log.attrs["scenario"])
+    scenario = scenario_of(log)
     link, row = make_link(scenario), log.isel(frame=[frame])
     size = link.waveform.size
+    if "waveform" in json.loads(log.attrs.get("plugins", "[]")):
+        raise LinksimError("The run had a waveform of its own, which the log does not hold.")
     if scenario.channel.kind == "cdl":
         raise LinksimError("The log of a CDL channel holds clusters, not the rays that make H̄.")
     if link.rx.size * link.tx.size * size**2 > _MOST_ENTRIES:

@@ -1,0 +1,22 @@
+"""Figures of a log. Each takes a loaded log and, optionally, a matplotlib Axes, and returns it."""
+
+from linksim.plots.animation import animate
+from linksim.plots.geometry import scene, surface
+from linksim.plots.pages import report
+from linksim.plots.sensing import angle_errors, angles, estimated_paths, spectrum
+from linksim.plots.series import bit_errors, elements, rate, rate_distribution
+
+__all__ = [
+    "angle_errors",
+    "angles",
+    "animate",
+    "bit_errors",
+    "elements",
+    "estimated_paths",
+    "rate",
+    "rate_distribution",
+    "report",
+    "scene",
+    "spectrum",
+    "surface",
+]

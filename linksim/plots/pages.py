@@ -1,0 +1,110 @@
+"""One self-contained HTML page for a run, a sweep or a cadence study."""
+
+import base64
+import gc
+import io
+import json
+import os
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import tomli_w
+import xarray as xr
+
+from linksim import __version__
+from linksim.logs import tables
+from linksim.logs.dataset import load
+from linksim.logs.manifest import Manifest, read_study
+from linksim.logs.placing import new_file
+from linksim.logs.summary import Summary, summary
+from linksim.plots import cadence, geometry, sensing, series, style, sweeps
+
+Picture = tuple[str, Callable[..., Any]]
+"""A caption, and a function that draws on the Axes it is given."""
+
+
+def report(
+    source: str | os.PathLike[str],
+    path: str | os.PathLike[str],
+    *,
+    frame: int | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write the page of a log or a folder. The surfaces and the spectrum are those of `frame`,
+    by default the middle one.
+    """
+    source = Path(source).expanduser().absolute()
+    with new_file(Path(path), overwrite) as scratch:
+        if (study := read_study(source)) is not None:
+            figures, scenario = study, study["scenario"]
+            pictures = [(caption, draw) for _, caption, draw in cadence.pictures(study)]
+        elif source.is_dir():
+            figures, scenario = summary(source), Manifest.read(source).scenario
+            pictures = list(_sweep_pictures(figures))
+        else:
+            log = load(source)
+            figures, scenario = summary(log), json.loads(log.attrs["scenario"])
+            frame = log.sizes["frame"] // 2 if frame is None else frame
+            pictures = list(_run_pictures(log, frame)) if figures["frames"] else []
+        template = files("linksim.plots").joinpath("page.html").read_text(encoding="utf-8")
+        page = jinja2.Template(template, autoescape=True).render(
+            title=source.name,
+            lead=tables.status(figures),
+            alert=not figures["finished"],
+            notes=figures.get("notes", []),
+            table=tables.table(figures),
+            pictures=[(caption, _png(draw)) for caption, draw in pictures],
+            scenario=tomli_w.dumps(scenario),
+            version=__version__,
+        )
+        scratch.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _run_pictures(log: xr.Dataset, frame: int) -> Iterator[Picture]:
+    def of(caption: str, draw: Callable[..., Any], **options: Any) -> Picture:
+        return caption, partial(draw, log, **options)
+
+    if "scatterer_position_m" in log:
+        yield of("The scene from above. Arrows are the normals.", geometry.scene, frame=frame)
+    if "rate_bps_hz" in log:
+        yield of("Rate over time. Bands span the 5th to 95th percentile.", series.rate)
+        yield of("The rate's distribution.", series.rate_distribution)
+    if "bit_errors" in log:
+        yield of("Bit errors over time.", series.bit_errors)
+    ends = {"tx": "transmit", "rx": "receive"}
+    for end, name in ends.items():
+        yield of(f"Positions of the {name} elements.", series.elements, end=end)
+    for end, name in ends.items():
+        yield of(f"The {name} surface.", geometry.surface, end=end, frame=frame)
+    for angle in ("azimuth", "zenith"):
+        yield of(f"Arrival {angle}: true paths in colour.", sensing.angles, angle=angle)
+    if "music_error_deg" in log and log["music_source_count"].variable[:].values.any():
+        yield of("MUSIC's spectrum at the nearest stored frame.", sensing.spectrum, frame=frame)
+        yield of("Angle errors over time, in the paths' colours.", sensing.angle_errors)
+    for end, name in ends.items() if "tracking" in log else ():
+        for angle in ("azimuth", "zenith"):
+            caption = f"Paths estimated from pilots, beside the true ones: {name} {angle}."
+            yield of(caption, sensing.estimated_paths, end=end, angle=angle)
+
+
+def _sweep_pictures(figures: Summary) -> Iterator[Picture]:
+    for name, (heading, _) in tables.SWEEP_COLUMNS.items():
+        if figures["vary"] and any(point.get(name) for point in figures["points"]):
+            caption = f"Mean {heading}, with 95% intervals over the seeds."
+            yield caption, partial(sweeps.against_key, figures, name=name)
+
+
+def _png(draw: Callable[..., Any]) -> str:
+    figure, picture = style.figure(), io.BytesIO()
+    solid = getattr(draw, "func", None) is geometry.surface
+    with style.any_script():
+        draw(ax=figure.add_subplot(projection="3d" if solid else None))
+        figure.savefig(picture, format="png", metadata={"Software": None})
+    # Figures are full of reference cycles, and would otherwise pile up.
+    del figure
+    gc.collect()
+    return base64.b64encode(picture.getvalue()).decode()

@@ -1,0 +1,105 @@
+"""Things known at sampled instants, and smooth in between: tracks and time series of paths."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.interpolate import CubicHermiteSpline, PPoly
+
+from linksim.phy.paths import Paths
+from linksim.phy.surface import unit
+from linksim.propagation.source import PathSource, from_earliest
+from linksim.propagation.trajectories import Terminal
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Rows of (index into `names`, time, 1 where a piece starts, values…), in that order.
+
+    Between the end of one piece and the start of the next, the thing is absent.
+    """
+
+    names: list[str]
+    table: np.ndarray
+
+    @classmethod
+    def of(cls, tables: Mapping[str, np.ndarray]) -> Self:
+        rows = [np.insert(table, 0, index, axis=1) for index, table in enumerate(tables.values())]
+        return cls(list(tables), np.vstack(rows))
+
+    def each(self) -> dict[str, np.ndarray]:
+        edges = np.searchsorted(self.table[:, 0], np.arange(1, len(self.names)))
+        return dict(zip(self.names, np.split(self.table[:, 1:], edges), strict=True))
+
+
+def by_name(names: list[str], time_s: np.ndarray, usable: np.ndarray) -> dict[str, np.ndarray]:
+    """Each name's rows in order of time. The order of the names ignores that of the rows."""
+    rows = defaultdict(list)
+    for row in np.flatnonzero(usable)[np.argsort(time_s[usable], kind="stable")]:
+        rows[names[row]].append(row)
+    order = sorted(rows, key=lambda name: (time_s[rows[name][0]], len(name), name))
+    return {name: np.array(rows[name]) for name in order}
+
+
+def slopes(time_s: np.ndarray, values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Of the parabola through each point and its neighbours, within pieces of two or more."""
+    result = np.zeros_like(values)
+    for piece in np.split(np.arange(len(time_s)), np.flatnonzero(starts))[1:]:
+        order = 2 if len(piece) > 2 else 1
+        result[piece] = np.gradient(values[piece], time_s[piece], axis=0, edge_order=order)
+    return result
+
+
+def _cubics(table: np.ndarray, values: np.ndarray, rates: np.ndarray) -> PPoly:
+    """With a continuous slope, and NaN wherever the thing is absent."""
+    curve = CubicHermiteSpline(table[:, 0], values, rates, extrapolate=False)
+    curve.c[:, table[1:, 1] > 0] = np.nan
+    return curve
+
+
+class Track:
+    """A trajectory through rows of (time, starts, position, velocity), absent after `end_s`."""
+
+    def __init__(self, table: np.ndarray, end_s: float, offset_m: np.ndarray) -> None:
+        self._position = _cubics(table, table[:, 2:5] + offset_m, table[:, 5:8])
+        self._velocity, self._end_s = self._position.derivative(), end_s
+        breaks = np.flatnonzero(table[1:, 1])
+        first, last = table[[0, *(breaks + 1)], 0], table[[*breaks, -1], 0]
+        self.pieces_s = np.column_stack([first, last]).clip(0, end_s)
+
+    def state(self, time_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        time_s = np.where(time_s > self._end_s, np.nan, time_s)
+        return self._position(time_s), self._velocity(time_s)
+
+
+class PathSeries(PathSource):
+    """Rows are (time, starts, phase in cycles, Doppler, amplitude, delay, arrival, departure).
+
+    The phase is a cubic whose slope is the Doppler, and all else is linear. Directions are in the
+    world frame. `scale` multiplies every gain.
+    """
+
+    def __init__(self, samples: Samples, tx: Terminal, rx: Terminal, scale: float = 1.0) -> None:
+        self.names, self._tx, self._rx, self._scale = samples.names, tx, rx, scale
+        self._curves = []
+        for table in samples.each().values():
+            phase, rest = _cubics(table, table[:, 2], table[:, 3]), table[:, 4:]
+            curve = np.zeros((*phase.c.shape, 2 + rest.shape[1]))
+            curve[:, :, 0], curve[1:, :, 1] = phase.c, phase.derivative().c
+            curve[2:, :, 2:] = np.diff(rest, axis=0) / np.diff(table[:, :1], axis=0), rest[:-1]
+            self._curves.append(PPoly(curve, table[:, 0], extrapolate=False))
+
+    def paths(self, frames: np.ndarray, time_s: np.ndarray) -> Paths:
+        values = np.stack([curve(time_s) for curve in self._curves], axis=1)
+        present = np.isfinite(values[..., 0]) & (values[..., 2] > 0)
+        values[~present] = 0, 0, 0, 0, 0, 1, 0, 0, 1, 0
+        cycles, doppler_hz, amplitude, delay_s = np.moveaxis(values[..., :4], -1, 0)
+        return Paths(
+            self._scale * amplitude * np.exp(2j * np.pi * (cycles % 1)),
+            from_earliest(delay_s, present),
+            np.ascontiguousarray(doppler_hz),
+            self._rx.local(unit(values[..., 4:7])),
+            self._tx.local(unit(values[..., 7:])),
+        )

@@ -1,0 +1,150 @@
+"""Calls spread over local processes or a Dask cluster. A call that fails costs only itself."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from concurrent import futures
+from dataclasses import dataclass, field
+from types import TracebackType
+from typing import Any, Self, TypeVar
+
+import loky
+from threadpoolctl import threadpool_limits
+
+from linksim import __version__
+from linksim.errors import LinksimError, collected_warnings, warn
+from linksim.progress import Progress
+
+Key = TypeVar("Key")
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_CONNECT_S = 10
+_FIRST_WORKER_S = 120
+
+
+@dataclass(frozen=True)
+class Outcome:
+    value: Any = None
+    error: str | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+class Pool:
+    """A context manager. Each distinct warning of its calls is given once, in this process."""
+
+    def __init__(self, jobs: int | None, scheduler: str | None) -> None:
+        if jobs is not None and scheduler is not None:
+            raise LinksimError("Give jobs or scheduler, not both: a cluster has its own workers.")
+        if jobs is not None and jobs < 1:
+            raise LinksimError(f"jobs must be at least 1, not {jobs}.")
+        self._jobs, self._scheduler = jobs or loky.cpu_count(), scheduler
+        self._client: Any = None
+        self._running: dict[futures.Future[Outcome], Any] = {}
+        self._said: set[str] = set()
+        self._done = 0
+
+    @property
+    def remote(self) -> bool:
+        return self._scheduler is not None
+
+    def __enter__(self) -> Self:
+        if self._scheduler is not None:
+            self._client = _connect(self._scheduler)
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        if self._client is not None:
+            self._client.close()
+        elif self._running:
+            self._executor().shutdown(kill_workers=True)
+
+    def outcomes(
+        self, calls: Mapping[Key, Callable[[], Any]], advance: Progress
+    ) -> Iterator[tuple[Key, Outcome]]:
+        """In the order in which they finish."""
+        waiting, running, total = deque(calls), self._running, self._done + len(calls)
+        # A local worker that dies takes the pool's other calls with it: those run again, alone.
+        suspects: deque[Key] = deque()
+        advance(self._done, total)
+        while waiting or suspects or running:
+            alone = bool(suspects) and not running
+            queue, room = (suspects, alone) if suspects else (waiting, self._room())
+            while queue and len(running) < room:
+                key = queue.popleft()
+                running[self._executor().submit(_attempt, calls[key], __version__)] = key
+            for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+                key = running.pop(future)
+                try:
+                    outcome = future.result()
+                except Exception as error:
+                    if isinstance(error, loky.BrokenProcessPool) and not alone:
+                        suspects.append(key)
+                        continue
+                    outcome = Outcome(error=_describe(error).partition("\n")[0])
+                self._pass_on(outcome.warnings)
+                yield key, outcome
+                self._done += 1
+                advance(self._done, total)
+
+    def results(self, calls: Mapping[Key, Callable[[], Any]], advance: Progress) -> dict[Key, Any]:
+        """For calls of which every one is needed."""
+        values = {}
+        for key, outcome in self.outcomes(calls, advance):
+            if outcome.error is not None:
+                raise LinksimError(f"{key} failed: {outcome.error}")
+            values[key] = outcome.value
+        return {key: values[key] for key in calls}
+
+    def _executor(self) -> futures.Executor:
+        if self._client is not None:
+            return self._client.get_executor(pure=False)
+        return loky.get_reusable_executor(self._jobs, env=_ONE_THREAD, timeout=30)
+
+    def _room(self) -> int:
+        """Enough calls under way to keep all workers busy, and no more: results can be large."""
+        workers = self._jobs if self._client is None else sum(self._client.nthreads().values())
+        return 2 * max(workers, 1)
+
+    def _pass_on(self, messages: list[str]) -> None:
+        for message in messages:
+            # Warnings that differ only in their figures and names are the same warning.
+            kind = "".join(filter(str.isalpha, "".join(message.split("'")[::2])))
+            if kind not in self._said:
+                self._said.add(kind)
+                warn(message)
+
+
+def _attempt(call: Callable[[], Any], version: str) -> Outcome:
+    if version != __version__:
+        return Outcome(error=f"A worker has linksim {__version__}, and the client has {version}.")
+    with collected_warnings() as messages, threadpool_limits(1):
+        try:
+            return Outcome(call(), None, messages)
+        except Exception as error:
+            return Outcome(None, _describe(error), messages)
+
+
+def _describe(error: Exception) -> str:
+    return str(error) if isinstance(error, LinksimError) else f"{type(error).__name__}: {error}"
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise LinksimError(
+            'A scheduler needs Dask. In the checkout, run: pip install ".[cluster]"'
+        ) from None
+    try:
+        client = Client(address, timeout=_CONNECT_S, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise LinksimError(
+            f"No Dask scheduler answers at {address}. Start one with `dask scheduler`. ({error})"
+        ) from None
+    try:
+        client.wait_for_workers(1, timeout=_FIRST_WORKER_S)
+    except TimeoutError:
+        client.close()
+        raise LinksimError(f"{address} has no workers. Run `dask worker {address}`.") from None
+    return client
