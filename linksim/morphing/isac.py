@@ -17,8 +17,9 @@ from linksim.sensing.scoring import FOUND_WITHIN_DEG
 
 _CANDIDATES = 12
 # How far each round's candidates lie from the best shape so far, as a share of the range.
-_SPREADS = (1.0, 1.0, 0.25, 0.1)
+_SPREADS = (1.0, 1.0, 0.5, 0.2, 0.1)
 _REPAIR_ITERATIONS = 10
+_FALSE_NULLS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +97,10 @@ class SensingTrade:
         # First-order leakage of each true steering vector into one estimated noise dimension.
         leakage = ((snr + 1) / snr**2 * power(hermitian(vectors) @ steering)).sum(axis=1)
         leakage /= size * link.rx.size
-        nulls = deepest_nulls(self.grid, basis, rx_shapes, np.full(frames, count + 1))
-        false_depth = np.nan_to_num(nulls[:, count, 2:], nan=1.0).clip(0)
-        imprecise = bound_deg**2 / (bound_deg**2 + FOUND_WITHIN_DEG**2)
-        ambiguous = leakage / (leakage + false_depth)
-        return (imprecise + ambiguous).sum(axis=1)
+        wanted = np.full(frames, count + _FALSE_NULLS)
+        nulls = deepest_nulls(self.grid, basis, rx_shapes, wanted, merge_lobes=False)
+        false_depth = np.nan_to_num(nulls[:, None, count:, 2], nan=1.0).clip(0)
+        # Smooth steps with long tails, so that a safer shape always scores better.
+        imprecise = 1 / (1 + (FOUND_WITHIN_DEG / bound_deg) ** 3)
+        ambiguous = 0.5 / (1 + (2 * false_depth / leakage[..., None]) ** 1.5)
+        return (1 - (1 - imprecise) * (1 - ambiguous).prod(axis=-1)).sum(axis=1)

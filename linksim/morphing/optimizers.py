@@ -84,21 +84,25 @@ class GradientAscent:
         uniforms: np.ndarray,
     ) -> Ascent:
         """The best climb from starts [problem, start, element], then traded for sensing."""
-        problems, count, _ = starts.shape
-        climbs = ascend(
-            objective,
-            starts.reshape(problems * count, -1).clip(*limits_m),
-            np.arange(problems).repeat(count),
-            limits_m,
-            self.link.tx.wavelength_m,
-            self.iterations,
-        )
-        winners = climbs.values.reshape(problems, count).argmax(axis=1)
-        best = climbs[np.arange(problems) * count + winners]
+        best = self._search(objective, starts, limits_m)
         if self.trade is None:
             return best
         return self.trade.improve(
             objective, best, limits_m, sensed, uniforms[:, -self.trade.draws :]
+        )
+
+    def _search(self, objective: Objective, starts: np.ndarray, limits_m: np.ndarray) -> Ascent:
+        problems, count, _ = starts.shape
+        climbs = self._climbs(objective, starts, limits_m)
+        winners = climbs.values.reshape(problems, count).argmax(axis=1)
+        return climbs[np.arange(problems) * count + winners]
+
+    def _climbs(self, objective: Objective, starts: np.ndarray, limits_m: np.ndarray) -> Ascent:
+        problems, count, _ = starts.shape
+        flat, rows = starts.reshape(problems * count, -1), np.arange(problems).repeat(count)
+        wavelength_m = self.link.tx.wavelength_m
+        return ascend(
+            objective, flat.clip(*limits_m), rows, limits_m, wavelength_m, self.iterations
         )
 
 

@@ -7,8 +7,9 @@ from typing import ClassVar
 import numpy as np
 
 from linksim.morphing.actuator import Actuator
+from linksim.morphing.ascent import Ascent
 from linksim.morphing.forecast import forecast
-from linksim.morphing.objective import RateObjective
+from linksim.morphing.objective import Objective, RateObjective
 from linksim.morphing.optimizers import GradientAscent, Plan, plan_of
 from linksim.morphing.reports import Report
 
@@ -84,3 +85,16 @@ class Predictive(GradientAscent):
         if self.trade is None and gain < _WORTH_MOVING * plan.objective_before:
             return replace(plan, target_m=current, objective_after=plan.objective_before)
         return plan
+
+    def _search(self, objective: Objective, starts: np.ndarray, limits_m: np.ndarray) -> Ascent:
+        """The two ends hardly depend on each other, so the best of each are also tried together."""
+        climbs = self._climbs(objective, starts, limits_m)
+        best = climbs[climbs.values.argmax(keepdims=True)]
+        at_tx = np.arange(self.link.elements) < self.link.tx.size
+        mixed = best.shapes
+        for end in (at_tx, ~at_tx):
+            trials = np.where(end, climbs.shapes, mixed)
+            mixed = trials[[objective(trials, np.zeros(len(trials), int))[0].argmax()]]
+        if (mixed == best.shapes).all():
+            return best
+        return self._climbs(objective, mixed[None], limits_m)

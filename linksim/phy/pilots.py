@@ -6,8 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from linksim.phy.batch import power
+from linksim.phy.batch import hermitian, power
 from linksim.phy.response import Response, mean_phasor, outer_products
+
+# Of the largest energy that noise gives a direction, this much is left after Wiener's shrinkage.
+_NOISE_EDGE = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +105,28 @@ class Estimator:
             solution = spread * cho_solve(factor, rows.conj() @ seen.T, check_finite=False)
             coefficients[frame][:, taps] = solution.T.reshape(shape[0], len(taps), *shape[2:])
         return coefficients
+
+    def denoised(self, coefficients: np.ndarray) -> np.ndarray:
+        """Few paths share a tap, so its matrix has low rank: drop the directions that are noise.
+
+        They are those, at either end, whose energy does not pass the largest that noise would give.
+        """
+        pilots = self.pilots
+        frame, tap = np.nonzero(coefficients.any(axis=(1, 3, 4)))
+        own = coefficients[frame, :, tap].swapaxes(1, 2)
+        middles = pilots.start + (np.arange(pilots.blocks) + 0.5) * pilots.block_size
+        phasors = np.exp(2j * np.pi * middles[:, None] * self._tones[0])
+        seen = np.einsum("bk,pkrt->pbrt", phasors, own)
+        edge = _NOISE_EDGE * self.noise / pilots.block_size * np.sqrt(own.shape[2:]).sum() ** 2
+
+        def projector(matrices: np.ndarray) -> np.ndarray:
+            energy, vectors = np.linalg.eigh((matrices @ hermitian(matrices)).sum(axis=1))
+            kept = energy >= np.minimum(edge, energy[:, -1:])
+            return ((vectors * kept[:, None]) @ hermitian(vectors))[:, None]
+
+        result = np.zeros_like(coefficients)
+        result[frame, :, tap] = (projector(seen) @ own @ projector(hermitian(seen))).swapaxes(1, 2)
+        return result
 
     def tap_matrices(self, coefficients: np.ndarray) -> np.ndarray:
         """[frame, tap, output, element], averaged over the pilots' duration."""

@@ -136,7 +136,7 @@ def mean_phasor(doppler: np.ndarray, size: int) -> np.ndarray:
 def outer_products(rx: np.ndarray, tx: np.ndarray) -> np.ndarray:
     """rx_p tx_pᵀ, flattened: [..., path, output × input]."""
     products = rx.swapaxes(-1, -2)[..., None] * tx.swapaxes(-1, -2)[..., None, :]
-    return products.reshape(*products.shape[:-2], -1)
+    return products.reshape(*products.shape[:-2], rx.shape[-2] * tx.shape[-2])
 
 
 def reduce(steering: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:

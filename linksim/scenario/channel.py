@@ -36,7 +36,7 @@ class TrafficSection(Section):
     count: Annotated[Count, Field(le=MOST_PATHS)] = 5
     speed_m_s: Speed = 208.0
     center_m: Vector | None = None
-    extent_m: tuple[NonNegative, NonNegative, NonNegative] = (50.0, 40.0, 30.0)
+    extent_m: tuple[NonNegative, NonNegative, NonNegative] = (50.0, 30.0, 30.0)
     heading: Direction = (1.0, 0.0, 0.0)
     spread_deg: NonNegative = 15.0
     crossing_s: NonNegative = 0.1

@@ -121,6 +121,7 @@ class Scenario(Section):
         kind = channel.kind if "kind" in channel.model_fields_set else next(used, "random")
         doppler_subcarriers = self._max_doppler_hz * size / self.bandwidth_hz
         random = kind == "random"
+        slowest_m_s = min(self.tx.morph_speed_m_s, self.rx.morph_speed_m_s)
         return {
             "frame_period_s": max(round(1e-4 * self.bandwidth_hz), 2 * size) / self.bandwidth_hz,
             "waveform.prefix": min(16, size),
@@ -134,7 +135,8 @@ class Scenario(Section):
             "channel.kind": kind,
             "sensing.azimuth_deg": channel.azimuth_deg if random else (0.0, 180.0),
             "control.policy": "ideal" if random else "periodic",
-            "control.horizon_s": 2 * control.period_s + 0.02,
+            "control.horizon_s": control.period_s + min(1.4 * self.wavelength_m / slowest_m_s, 0.1),
+            "control.starts": 16 if control.optimizer == "predictive" else 8,
         }
 
 

@@ -85,7 +85,7 @@ class ControlSection(Section):
     period_s: Positive = 0.02
     latency_s: NonNegative = 0.0
     iterations: Annotated[Whole, Field(le=100_000)] = 50
-    starts: Annotated[Count, Field(le=1024)] = 8
+    starts: Annotated[Count, Field(le=1024)] = 1  # derived
     warm_start: Flag = False
     sensing_threshold: NonNegative = 0.0
     penalty: NonNegative = 2.0

@@ -49,7 +49,7 @@ def estimate(
     most = counts.max()
     if most:
         signal_space = vectors[..., : -most - 1 : -1] * (np.arange(most) < counts[:, None, None])
-        nulls = np.degrees(deepest_nulls(grid, signal_space, shapes_m, counts))
+        nulls = np.degrees(deepest_nulls(grid, signal_space, shapes_m, counts, merge_lobes=True))
         directions[:, :most] = direction(nulls[..., 0], nulls[..., 1])
     return directions
 

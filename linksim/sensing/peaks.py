@@ -10,13 +10,21 @@ from linksim.phy import lanes
 from linksim.phy.lanes import WIDTH, conj, every, get, kernel, put
 from linksim.sensing.grid import Grid
 
+_LOBE_OFFSET = 0.5
+_LOBE_LIKENESS = 0.99
+
 
 def deepest_nulls(
-    grid: Grid, signal_space: np.ndarray, shapes_m: np.ndarray, counts: np.ndarray
+    grid: Grid,
+    signal_space: np.ndarray,
+    shapes_m: np.ndarray,
+    counts: np.ndarray,
+    merge_lobes: bool,
 ) -> np.ndarray:
     """[frame, null, (azimuth, zenith, depth)], in radians, deepest first, NaN beyond `counts`.
 
-    `signal_space` is [frame, element, vector], with orthonormal or zero columns.
+    `signal_space` is [frame, element, vector], with orthonormal or zero columns. With
+    `merge_lobes`, a source counts once though a grating lobe gives it two nulls.
     """
     rows = np.ascontiguousarray(signal_space.conj().swapaxes(1, 2))
     packed_rows, morphs = lanes.pack(rows), lanes.pack(grid.morph_phasors(shapes_m))
@@ -31,7 +39,7 @@ def deepest_nulls(
         _scan(packed_rows[g], morphs[g], grid.flat_steering, grid.inside, turned, captured)
         _search(
             *(captured, grid.starts, rows[part], positions[part], counts[part]),
-            *(limits, np.radians(grid.step_deg), nulls[part]),
+            *(limits, np.radians(grid.step_deg), merge_lobes, nulls[part]),
         )
     return nulls
 
@@ -70,6 +78,7 @@ def _search(
     counts: np.ndarray,
     limits: np.ndarray,
     step: float,
+    merge_lobes: bool,
     nulls: np.ndarray,
 ) -> None:
     rings, spokes = captured.shape[:2]
@@ -79,19 +88,19 @@ def _search(
         # Rows of both tables are (azimuth, zenith, depth, direction of the valley).
         candidates = np.full((2 * count + 4, 4), np.inf)
         found = np.full((count, 4), np.inf)
-        floor = 0.0
+        floor, lobes = 0.0, positions[lane, : positions.shape[1] * merge_lobes]
         for ring in range(rings if count else 0):
             for spoke in range(spokes):
                 value = captured[ring, spoke, lane]
                 if value > floor and _is_peak(captured, ring, spoke, lane):
                     start = starts[ring, spoke]
-                    _insert(candidates, (start[0], start[1], -value, 0.0), step)
+                    _insert(candidates, (start[0], start[1], -value, 0.0), step, lobes[:0])
                     floor = max(0.0, -candidates[-1, 2])
         for c in range(len(candidates)):
             if candidates[c, 2] < np.inf:
                 azimuth, zenith = candidates[c, 0], candidates[c, 1]
                 null = _refine(rows[lane], positions[lane], azimuth, zenith, limits, step, work)
-                _insert(found, null, step / 10)
+                _insert(found, null, step / 10, lobes)
         # Two nulls a step or two apart make one peak on the grid: look along each valley too.
         first_found = found.copy()
         for c in range(count):
@@ -101,7 +110,7 @@ def _search(
                     sideways = reach * np.cos(valley) / max(np.sin(zenith), step)
                     azimuth, zenith = first_found[c, 0] + sideways, zenith + reach * np.sin(valley)
                     null = _refine(rows[lane], positions[lane], azimuth, zenith, limits, step, work)
-                    _insert(found, null, step / 10)
+                    _insert(found, null, step / 10, lobes)
         for c in range(count):
             for column in range(3 if found[c, 2] < np.inf else 0):
                 nulls[lane, c, column] = found[c, column]
@@ -122,11 +131,21 @@ def _is_peak(captured: np.ndarray, ring: int, spoke: int, lane: int) -> bool:
 
 
 @kernel
-def _insert(table: np.ndarray, row: tuple[float, float, float, float], apart: float) -> None:
-    """Keep a table sorted by depth, with only the deeper of two rows closer than `apart`."""
+def _insert(
+    table: np.ndarray, row: tuple[float, float, float, float], apart: float, positions: np.ndarray
+) -> None:
+    """Keep a table sorted by depth, with only the deeper of two rows that are one null.
+
+    They are if closer than `apart`, or if they are grating lobes of elements at `positions`.
+    """
     azimuth, zenith, depth, _ = row
     leaving = len(table) - 1
-    for i in range(len(table)):
+    for i in range(len(table) if depth < table[leaving, 2] else 0):
+        if table[i, 2] < np.inf and _are_lobes(
+            positions, azimuth, zenith, table[i, 0], table[i, 1]
+        ):
+            leaving = i
+            break
         if table[i, 2] < np.inf and abs(table[i, 1] - zenith) < apart:
             across = np.sin(zenith) * np.sin(table[i, 1]) * np.cos(table[i, 0] - azimuth)
             if across + np.cos(zenith) * np.cos(table[i, 1]) > np.cos(apart):
@@ -139,6 +158,22 @@ def _insert(table: np.ndarray, row: tuple[float, float, float, float], apart: fl
             leaving -= 1
         for column in range(4):
             table[leaving, column] = row[column]
+
+
+@kernel
+def _are_lobes(positions: np.ndarray, a1: float, z1: float, a2: float, z2: float) -> bool:
+    """Two directions that lie apart along the surface and yet steer alike, as up and down do."""
+    if not len(positions):
+        return False
+    x = np.sin(z1) * np.cos(a1) - np.sin(z2) * np.cos(a2)
+    z = np.cos(z1) - np.cos(z2)
+    if x * x + z * z < _LOBE_OFFSET**2:
+        return False
+    y = np.sin(z1) * np.sin(a1) - np.sin(z2) * np.sin(a2)
+    total = 0j
+    for b in range(len(positions)):
+        total += np.exp(1j * (positions[b, 0] * x + positions[b, 1] * y + positions[b, 2] * z))
+    return abs(total) > _LOBE_LIKENESS * len(positions)
 
 
 @kernel

@@ -12,13 +12,16 @@ _UNMATCHED = 1e3
 def assigned_errors_deg(truth: np.ndarray, present: np.ndarray, found: np.ndarray) -> np.ndarray:
     """Great-circle errors [frame, path] under the pairing with the least total error.
 
+    A miss costs extra. Otherwise a wild estimate, which is about equally far from everything, could
+    take a path from the estimate that found it.
+
     `truth` is [frame, path, 3] and `found` is [frame, estimate, 3]. A path that is absent, or
     that no estimate is left for, gets NaN.
     """
     errors = separation_deg(truth[:, :, None], found[:, None])
     errors[~present] = np.nan
     valid = np.isfinite(errors)
-    costs = np.where(valid, errors, _UNMATCHED)
+    costs = np.where(valid, errors + 2 * FOUND_WITHIN_DEG * (errors > FOUND_WITHIN_DEG), _UNMATCHED)
     assigned = np.full(present.shape, np.nan)
     frames = np.flatnonzero(valid.any(axis=(1, 2)))
     if len(frames):

@@ -44,6 +44,8 @@ def ideal_of(scenario: Scenario) -> Ideal:
         "optimizer": "multistart",
         "objective": "rate",
         "sensing_threshold": 0,
+        "starts": None,
+        "iterations": None,
     }
     scenario = scenario.replace({f"control.{key}": value for key, value in keys.items()})
     with collected_warnings():

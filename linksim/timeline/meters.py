@@ -99,10 +99,12 @@ class LinkMeter:
         self, estimator: Estimator, pilots: np.ndarray, samples: np.ndarray, precoder: np.ndarray
     ) -> Response:
         """From the pilots, then again with the decided data, which spares an extrapolation."""
-        first = estimator.response(estimator.coefficients(pilots), precoder)
+        first = estimator.response(estimator.denoised(estimator.coefficients(pilots)), precoder)
         decided = self._link.qam.decide(self._equalise(first, samples)[0])
         data = modulate(self._link, decided, precoder), samples
-        return estimator.response(estimator.coefficients(pilots, data), precoder)
+        return estimator.response(
+            estimator.denoised(estimator.coefficients(pilots, data)), precoder
+        )
 
     def _equalise(
         self, known: Response, samples: np.ndarray

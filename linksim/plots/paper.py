@@ -1,0 +1,209 @@
+"""Figures of the paper's experiments, from their tables and example logs."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from linksim.logs.dataset import scenario_of
+from linksim.phy.surface import direction
+from linksim.plots import sensing, style
+
+Examples = Mapping[tuple[str, str], xr.Dataset]
+"""One-frame logs, by waveform and surface."""
+
+_RANGES = {"paper": "azimuths −90° to 90°", "front": "azimuths 0° to 180°"}
+_SNR, _RATE = "SNR (dB)", "mean rate (bit/s/Hz)"
+_FOUND = "share found within 5°"
+
+
+def spectrum_tables(logs: Examples) -> dict[str, pd.DataFrame]:
+    """The spectra on a 2° grid, the cuts through each true direction, and the positions."""
+    tables: dict[str, list[pd.DataFrame]] = {"spectra": [], "cuts": [], "positions": []}
+    for (waveform, surface), log in logs.items():
+        search, case = scenario_of(log).sensing, {"waveform": waveform, "surface": surface}
+        azimuth, zenith = (
+            np.linspace(*ends, 361) for ends in (search.azimuth_deg, search.zenith_deg)
+        )
+        grid = np.meshgrid(azimuth[::4], zenith[::4])
+        row, level_db = sensing.spectrum_db(log, 0, direction(*grid))
+        columns = {"azimuth_deg": grid[0], "zenith_deg": grid[1], "level_db": level_db}
+        tables["spectra"].append(pd.DataFrame(case | {k: v.ravel() for k, v in columns.items()}))
+        for kind, prefix in (("true", "aoa"), ("estimated", "music")):
+            angles = {f"{a}_deg": row[f"{prefix}_{a}_deg"].values for a in ("azimuth", "zenith")}
+            tables["positions"].append(pd.DataFrame(case | {"kind": kind} | angles))
+        cuts = {}
+        for path in range(log.sizes["path"]):
+            true = row.isel(path=path)
+            cuts[path, "zenith"] = zenith, direction(true["aoa_azimuth_deg"].values, zenith)
+            cuts[path, "azimuth"] = azimuth, direction(azimuth, true["aoa_zenith_deg"].values)
+        levels = sensing.spectrum_db(log, 0, np.array([at for _, at in cuts.values()]))[1]
+        for ((path, along), (angle, _)), level_db in zip(cuts.items(), levels, strict=True):
+            cut = {"path": path, "along": along, "angle_deg": angle, "level_db": level_db}
+            tables["cuts"].append(pd.DataFrame(case | cut))
+    return {name: pd.concat(parts, ignore_index=True) for name, parts in tables.items()}
+
+
+def all_figures(tables: Mapping[str, pd.DataFrame], logs: Examples) -> Iterator[tuple[str, Figure]]:
+    for azimuths in _RANGES:
+        yield f"rate_{azimuths}", _rates(tables["rates"], azimuths)
+    yield "convergence", _convergence(tables["convergence"])
+    yield "spectra", _spectra(logs)
+    yield "cuts", _cuts(tables["cuts"], tables["positions"])
+    yield "sensing", _sensing(tables["sensing"])
+    yield "frontier", _frontier(tables["frontier"])
+    yield "bit_errors", _bit_errors(tables["bit_errors"])
+    yield "carry_over", _carry_over(tables["carry_over"])
+
+
+def _panels(rows: int, columns: int, x_label: str, y_label: str, width: float = 4.8) -> tuple[Figure, list[Axes]]:
+    figure = style.figure(width * columns, 3.7 * rows)
+    places = figure.subplots(rows, columns, squeeze=False).flat
+    return figure, [style.axes(ax, x_label, y_label) for ax in places]
+
+
+def _lines(
+    ax: Axes, table: pd.DataFrame, by: str, x: str, y: str, title: str, label: str = "{}"
+) -> None:
+    for index, (name, own) in enumerate(table.groupby(by, sort=False)):
+        values = own[[y, f"{y}_low", f"{y}_high"]].to_numpy()
+        style.interval_line(ax, own[x].to_numpy(), values, index, label.format(name))
+    _finish(ax, title)
+
+
+def _finish(ax: Axes, title: str) -> None:
+    ax.set_title(title, fontsize="medium")
+    ax.legend(fontsize="small")
+
+
+def _rates(table: pd.DataFrame, azimuths: str) -> Figure:
+    figure, panels = _panels(2, 2, _SNR, _RATE)
+    table = table[(table["azimuths"] == azimuths) & (table["snr_db"] <= 30)]
+    for ax, ((size, paths), case) in zip(panels, table.groupby(["size", "paths"]), strict=True):
+        forms = {"ofdm": "-", "otfs": "o", "afdm": "x"}
+        for (index, surface), waveform in itertools.product(
+            enumerate(("rigid", "random", "optimised")), forms
+        ):
+            own = case[(case["surface"] == surface) & (case["waveform"] == waveform)]
+            label = f"{surface}, {waveform.upper()}" if waveform == "ofdm" or index == 2 else None
+            ax.plot(
+                own["snr_db"],
+                own["rate_bps_hz"],
+                forms[waveform],
+                color=style.colour(index),
+                fillstyle="none",
+                label=label,
+            )
+        _finish(ax, f"N = {size}, P = {paths}, {_RANGES[azimuths]}")
+    return figure
+
+
+def _convergence(table: pd.DataFrame) -> Figure:
+    figure, panels = _panels(1, 2, "iterations of Algorithm 1", _RATE)
+    for ax, (azimuths, title) in zip(panels, _RANGES.items(), strict=True):
+        _lines(
+            ax,
+            table[table["azimuths"] == azimuths],
+            "paths",
+            "iterations",
+            "rate_bps_hz",
+            title,
+            "P = {}",
+        )
+    return figure
+
+
+def _spectra(logs: Examples) -> Figure:
+    figure, panels = _panels(3, 3, "", "")
+    for ax, ((waveform, surface), log) in zip(panels, logs.items(), strict=True):
+        sensing.spectrum(log, ax)
+        ax.set_title(f"{waveform.upper()}, {surface}", loc="right")
+    return figure
+
+
+def _cuts(table: pd.DataFrame, positions: pd.DataFrame) -> Figure:
+    figure, panels = _panels(2, 2, "", "spectrum (dB)")
+    truth = positions[positions["kind"] == "true"]
+    cuts = table[table["surface"] == "optimised"].groupby(["along", "path"], sort=True)
+    for ax, ((along, path), cut) in zip(panels, cuts, strict=True):
+        for index, (waveform, own) in enumerate(cut.groupby("waveform", sort=False)):
+            ax.plot(
+                own["angle_deg"],
+                own["level_db"],
+                style.LINES[index],
+                color=style.colour(index),
+                label=waveform.upper(),
+            )
+        ax.axvline(truth[f"{along}_deg"].iloc[path], color=style.GREY, linestyle=":", label="true")
+        ax.set_xlabel(f"{along} (°)")
+        _finish(ax, f"through scatterer {path}, optimised surfaces")
+    return figure
+
+
+def _sensing(table: pd.DataFrame) -> Figure:
+    figure, panels = _panels(2, 2, _SNR, _FOUND)
+    for top, bottom, (azimuths, title) in zip(panels[:2], panels[2:], _RANGES.items(), strict=True):
+        case = table[(table["azimuths"] == azimuths) & (table["waveform"] == "ofdm")]
+        _lines(top, case, "surface", "snr_db", "found_share", title)
+        top.set_ylim(0, 1.02)
+        for index, (surface, own) in enumerate(case.groupby("surface", sort=False)):
+            colour, marker = style.colour(index), style.MARKERS[index]
+            bottom.semilogy(
+                own["snr_db"],
+                own["median_error_deg"],
+                marker=marker,
+                ms=4,
+                color=colour,
+                label=surface,
+            )
+            bottom.semilogy(own["snr_db"], own["median_bound_deg"], ":", color=colour)
+        bottom.set_ylabel("median angle error (°)")
+        _finish(bottom, "dotted: median Cramér–Rao bound")
+    return figure
+
+
+def _frontier(table: pd.DataFrame) -> Figure:
+    figure, (ax,) = _panels(1, 1, "mean rate given up (%)", _FOUND)
+    best = table.groupby("azimuths")["rate_bps_hz"].transform("first")
+    table = table.assign(
+        loss=100 * (1 - table["rate_bps_hz"] / best), name=table["azimuths"].map(_RANGES)
+    )
+    _lines(ax, table, "name", "loss", "found_share", "labels: control.rate_allowance")
+    for row in table[table["azimuths"] == "paper"].itertuples():
+        text = f"{row.rate_allowance:g}" if row.rate_allowance else "rate only"
+        ax.annotate(
+            text, (row.loss, row.found_share), (5, -14), textcoords="offset points", size="small"
+        )
+    ax.margins(x=0.12)
+    return figure
+
+
+def _bit_errors(table: pd.DataFrame) -> Figure:
+    figure, panels = _panels(2, 4, _SNR, "bit error rate", width=3.6)
+    cases = table.assign(waveform=table["waveform"].str.upper()).groupby(["streams", "size", "detector"])
+    for ax, ((streams, size, detector), case) in zip(panels, cases, strict=True):
+        _lines(ax, case, "waveform", "snr_db", "ber", f"{streams} streams, N = {size}, {detector}")
+        ax.set(yscale="log", ylim=(1e-5 if streams == 2 else 1e-2, 0.6))
+    return figure
+
+
+def _carry_over(table: pd.DataFrame) -> Figure:
+    figure, panels = _panels(1, 2, "rate lost by keeping the shapes (bit/s/Hz)", "what changed")
+    for ax, (azimuths, title) in zip(panels, _RANGES.items(), strict=True):
+        for index, (paths, own) in enumerate(table[table["azimuths"] == azimuths].groupby("paths")):
+            places, half = np.arange(len(own)), own["loss_bps_hz_high"] - own["loss_bps_hz"]
+            ax.barh(
+                places + 0.4 * index - 0.2,
+                own["loss_bps_hz"],
+                0.4,
+                xerr=half,
+                color=style.colour(index),
+                label=f"P = {paths}",
+            )
+            ax.set_yticks(places, own["change"])
+        _finish(ax, title)
+    return figure

@@ -1,0 +1,126 @@
+"""Every experiment of the paper, and the trade of rate for sensing, as tables and figures."""
+
+import itertools
+import os
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+
+from linksim.errors import LinksimError
+from linksim.logs.placing import new_file
+from linksim.plots import paper as figures
+from linksim.progress import Progress, progress_bar
+from linksim.scenario.model import Scenario
+from linksim.studies import paper_rates, paper_runs
+from linksim.studies.paper_rates import WAVEFORMS, Row
+from linksim.studies.pool import Pool
+
+Experiment = tuple[Row, Callable[[], dict[str, list[Row]]]]
+"""The columns that say which case it is, and a call that gives rows for each table."""
+
+_AZIMUTHS = {"paper": [-90, 90], "front": [0, 180]}
+_SURFACES = {
+    "rigid": {"control.policy": "rigid"},
+    "random": {"control.policy": "random"},
+    "optimised": {},
+}
+_SENSING_SNRS_DB = (-10, 0, 10, 20, 30)
+_ERROR_SNRS_DB = (0, 5, 10, 15, 20)
+_ALLOWANCES = (0.001, 0.02, 0.1)
+_MOST_DRAWS = 20_000
+
+
+def paper(
+    out: str | os.PathLike[str],
+    *,
+    draws: int = 600,
+    seed: int = 0,
+    jobs: int | None = None,
+    overwrite: bool = False,
+    progress: bool | Progress = False,
+) -> dict[str, pd.DataFrame]:
+    """Write CSV tables and figures into a folder, and return the tables by name."""
+    folder = Path(out).expanduser()
+    if not 8 <= draws <= _MOST_DRAWS:
+        raise LinksimError(f"draws must be 8 to {_MOST_DRAWS:,}, not {draws}.")
+    if folder.exists() and (not folder.is_dir() or (any(folder.iterdir()) and not overwrite)):
+        raise LinksimError(f"{folder} exists. Choose another folder, or pass --overwrite.")
+    base = Scenario.load("paper").replace(seed=seed)
+    base = _with_draws(base, draws)
+    folder.mkdir(parents=True, exist_ok=True)
+    experiments = list(_experiments(base, draws))
+    # The spectra are those of the first draw, however it looks.
+    first = _with_draws(base, 1).replace(metrics=["angles"])
+    examples = {
+        (waveform, surface): partial(
+            paper_runs.run, first.replace(keys | {"waveform.kind": waveform})
+        )
+        for waveform, (surface, keys) in itertools.product(WAVEFORMS, _SURFACES.items())
+    }
+    with Pool(jobs, None) as pool, progress_bar(progress, "experiments") as advance:
+        results = pool.results(dict(enumerate(call for _, call in experiments)), advance)
+        logs = pool.results(examples, advance)
+    rows: dict[str, list[Row]] = {}
+    for (case, _), result in zip(experiments, results.values(), strict=True):
+        for name, own in result.items():
+            rows.setdefault(name, []).extend(case | row for row in own)
+    tables = {name: pd.DataFrame(own) for name, own in rows.items()} | figures.spectrum_tables(logs)
+    for name, table in tables.items():
+        with new_file(folder / f"{name}.csv", overwrite) as scratch:
+            table.to_csv(scratch, index=False, float_format="%.6g")
+    for name, figure in figures.all_figures(tables, logs):
+        with new_file(folder / f"{name}.png", overwrite) as scratch:
+            figure.savefig(scratch, format="png")
+    return tables
+
+
+def _experiments(base: Scenario, draws: int) -> Iterator[Experiment]:
+    for azimuths, limits in _AZIMUTHS.items():
+        ranged, case = base.replace({"channel.azimuth_deg": limits}), {"azimuths": azimuths}
+        for size, paths in itertools.product((16, 64), (2, 5)):
+            scenario = ranged.replace({"waveform.size": size, "channel.path_count": paths})
+            which = case | {"size": size, "paths": paths}
+            yield which, partial(paper_rates.rates_and_gains, scenario)
+            if size == 16:
+                yield which, partial(paper_rates.convergence, scenario)
+                yield which, partial(paper_rates.carry_over, scenario)
+        yield from _sensing(ranged, case, draws)
+    yield from _bit_errors(base, draws)
+
+
+def _bit_errors(base: Scenario, draws: int) -> Iterator[Experiment]:
+    """Five paths can carry the paper's four streams, and random shapes give them full rank."""
+    base = base.replace({"channel.path_count": 5, "control.policy": "random"})
+    cases = itertools.product((4, 2), (64, 1024), WAVEFORMS, ("lmmse", "one-tap"), _ERROR_SNRS_DB)
+    for streams, size, waveform, detector, snr_db in cases:
+        keys = {"waveform.size": size, "waveform.kind": waveform, "link.detector": detector}
+        scenario = base.replace(keys | {"link.streams": streams}, snr_db=snr_db)
+        scenario = _with_draws(scenario, draws if size == 64 else max(draws // 5, 8))
+        which = {"streams": streams, "size": size, "waveform": waveform, "detector": detector}
+        yield which | {"snr_db": snr_db}, partial(paper_runs.bit_errors, scenario)
+
+
+def _sensing(base: Scenario, case: Row, draws: int) -> Iterator[Experiment]:
+    surfaces = _SURFACES | {"isac": {"control.objective": "isac"}}
+    for (surface, keys), waveform, snr_db in itertools.product(
+        surfaces.items(), WAVEFORMS, _SENSING_SNRS_DB
+    ):
+        if waveform == "ofdm" or (snr_db == base.snr_db and surface != "isac"):
+            scenario = base.replace(keys | {"waveform.kind": waveform}, snr_db=snr_db)
+            if surface == "isac" and snr_db != base.snr_db:
+                scenario = _with_draws(scenario, max(draws // 3, 8))
+            which = case | {"surface": surface, "waveform": waveform, "snr_db": snr_db}
+            yield which, partial(paper_runs.sensing, scenario, "sensing")
+    yield case | {"rate_allowance": 0.0}, partial(paper_runs.sensing, base, "frontier")
+    for allowance in _ALLOWANCES:
+        scenario = base.replace({"control.objective": "isac", "control.rate_allowance": allowance})
+        yield (
+            case | {"rate_allowance": allowance},
+            partial(paper_runs.sensing, scenario, "frontier"),
+        )
+
+
+def _with_draws(scenario: Scenario, draws: int) -> Scenario:
+    return scenario.replace(duration_s=draws * scenario.frame_period_s)
