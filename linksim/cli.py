@@ -167,7 +167,15 @@ def paper(
         )
     gains = results["gains"].query("waveform == 'ofdm' and size == 16 and snr_db == 10")
     print("Gain over rigid at 10 dB and N = 16, with 95% intervals:")
-    columns = ["azimuths", "paths", "surface", "gain_bps_hz", "gain_db", "gain_db_low", "gain_db_high"]
+    columns = [
+        "azimuths",
+        "paths",
+        "surface",
+        "gain_bps_hz",
+        "gain_db",
+        "gain_db_low",
+        "gain_db_high",
+    ]
     print(gains[columns].to_string(index=False, float_format="{:.2f}".format))
     print(f"Wrote {output}.")
 

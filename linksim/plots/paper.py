@@ -60,7 +60,9 @@ def all_figures(tables: Mapping[str, pd.DataFrame], logs: Examples) -> Iterator[
     yield "carry_over", _carry_over(tables["carry_over"])
 
 
-def _panels(rows: int, columns: int, x_label: str, y_label: str, width: float = 4.8) -> tuple[Figure, list[Axes]]:
+def _panels(
+    rows: int, columns: int, x_label: str, y_label: str, width: float = 4.8
+) -> tuple[Figure, list[Axes]]:
     figure = style.figure(width * columns, 3.7 * rows)
     places = figure.subplots(rows, columns, squeeze=False).flat
     return figure, [style.axes(ax, x_label, y_label) for ax in places]
@@ -184,7 +186,9 @@ def _frontier(table: pd.DataFrame) -> Figure:
 
 def _bit_errors(table: pd.DataFrame) -> Figure:
     figure, panels = _panels(2, 4, _SNR, "bit error rate", width=3.6)
-    cases = table.assign(waveform=table["waveform"].str.upper()).groupby(["streams", "size", "detector"])
+    cases = table.assign(waveform=table["waveform"].str.upper()).groupby(
+        ["streams", "size", "detector"]
+    )
     for ax, ((streams, size, detector), case) in zip(panels, cases, strict=True):
         _lines(ax, case, "waveform", "snr_db", "ber", f"{streams} streams, N = {size}, {detector}")
         ax.set(yscale="log", ylim=(1e-5 if streams == 2 else 1e-2, 0.6))
