@@ -43,14 +43,12 @@ def main() -> None:
 
 def exact() -> None:
     rng = np.random.default_rng(0)
-    demodulator = np.kron(np.eye(4), reference.dft(64))
 
     def dense() -> None:
         for _ in range(20):
             h = reference.Link(reference.random_paths(rng, 5), 64).matrix(np.zeros(4), np.zeros(4))
-            h = demodulator @ h @ demodulator.conj().T
             received = h @ rng.choice([-1, 1], 256) + rng.normal(size=256)
-            reference.lmmse_filter(h, 0.1) @ received
+            np.linalg.solve(h.conj().T @ h + 0.1 * np.eye(256), h.conj().T @ received)
             reference.log2_det(h, 0.1)
 
     small, large = runner(link(4096, EXACT)), runner(link(256, EXACT | {"waveform.size": 1024}))
@@ -105,7 +103,7 @@ def music() -> None:
     ours_s, grid_s = (with_s - without_s) / 4000, grid_s / 20
 
     def accuracy(errors: np.ndarray) -> str:
-        return f"{np.mean(errors <= 5):.0%} found, median error {np.median(errors):.2f}°"
+        return f"{np.mean(errors <= 5):.0%} found, median error {np.median(np.nan_to_num(errors, nan=180)):.2f}°"
 
     row(
         "MUSIC, a new shape every frame",

@@ -12,23 +12,25 @@ from typing import Self
 import numpy as np
 
 from linksim.phy.batch import hermitian
-from linksim.phy.flat import FlatFilters
+from linksim.phy.flat import filtered
 from linksim.phy.link import Link
 from linksim.phy.paths import Paths
-from linksim.phy.response import Response, outer_products, reduce
+from linksim.phy.response import Response, reduce
 
 Objective = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From shapes [k, element] and the problem [k] each is for, to values [k] and their gradients."""
 
 _MOST_FREQUENCIES = 64
-_FACTORS_AT_ONCE = 40_000
+_FACTORS_AT_ONCE = 100_000
+# With fewer channel entries than this to a problem, finding the paths' span costs more than it saves.
+_WORTH_REDUCING = 400
 
 
 @dataclass(frozen=True, eq=False)
 class RateObjective:
     """log₂ det / N + β min(tr − Ψ, 0) / N: the paper's objective, in bit/s/Hz.
 
-    Directions are [problem, path, 3] and `factors` is [problem, sample, path].
+    Directions are [problem, path, 3] and `factors` is [problem, path, sample].
     """
 
     link: Link
@@ -82,29 +84,27 @@ class RateObjective:
 
 
 def phase_samples(response: Response, steady: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-    """Factors [..., sample, path] of one frame's paths, with the phases `uniforms` of that shape.
+    """Factors [..., path, sample] of one frame's paths, with the phases `uniforms` of that shape.
 
     Paths marked `steady` keep their own phase. The samples are spread across the band.
     """
-    count = uniforms.shape[-2]
-    spectra = response.spectra(np.arange(count) / count)[0].T
-    return spectra * np.exp(2j * np.pi * uniforms * ~steady)
+    count = uniforms.shape[-1]
+    spectra = response.spectra(np.arange(count) / count)[0]
+    return spectra * np.exp(2j * np.pi * uniforms * ~steady[:, None])
 
 
 def _rate(rx: np.ndarray, tx: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, ...]:
     """The mean log₂ det, and its derivatives by the entries of rx and of tx."""
-    (rx_basis, rx), (tx_basis, tx) = reduce(rx), reduce(tx)
-    problems, samples, paths = factors.shape
-    outputs, inputs = rx.shape[1], tx.shape[1]
-    channels = (factors @ outer_products(rx, tx)).reshape(problems, samples, outputs, inputs)
-    filters = FlatFilters.of(channels)
+    rx_basis = tx_basis = None
+    if rx.shape[1] * tx.shape[1] * factors.shape[-1] > _WORTH_REDUCING:
+        (rx_basis, rx), (tx_basis, tx) = reduce(rx), reduce(tx)
+    flat = filtered(rx, tx, factors, adjoint=True)
     # d ln det = 2 Re tr(W dH), so each path meets the filters weighted by its own factors.
-    adjoint = factors.swapaxes(1, 2) @ filters.matrices().reshape(problems, samples, -1)
-    adjoint = adjoint.reshape(problems, paths, inputs, outputs) / (samples * np.log(2))
+    adjoint = flat.adjoint / (factors.shape[-1] * np.log(2))
     by_rx = (tx.swapaxes(1, 2)[:, :, None] @ adjoint)[:, :, 0].swapaxes(1, 2)
     by_tx = (adjoint @ rx.swapaxes(1, 2)[..., None])[..., 0].swapaxes(1, 2)
     return (
-        filters.log2_det().mean(axis=1),
+        flat.mean_log2_det(),
         by_rx if rx_basis is None else rx_basis.conj() @ by_rx,
         by_tx if tx_basis is None else tx_basis.conj() @ by_tx,
     )

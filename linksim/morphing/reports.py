@@ -58,7 +58,7 @@ class Report:
     ) -> RateObjective:
         """The mean rate over path phases, one problem for each set of directions [·, path, 3]."""
         # These are fixed nodes of a quadrature, not part of the simulated randomness.
-        nodes = np.random.default_rng(0).random((len(arrival), samples, len(self.path_id)))
+        nodes = np.random.default_rng(0).random((len(arrival), len(self.path_id), samples))
         response = self.link.response(self.paths, self.shapes[None])
         factors = phase_samples(response, self.steady(span_s), nodes)
         return RateObjective(self.link, arrival, departure, factors)

@@ -12,6 +12,9 @@ from linksim.phy.batch import hermitian
 from linksim.phy.lanes import conj, every, flush, get, inverse_root, kernel, put
 from linksim.phy.response import Response, outer_products, reduce
 
+_CACHE_BYTES = 4_000_000
+_STRETCH_BYTES = 500_000
+
 
 def solve(
     response: Response, noise: float, prefix_phases: np.ndarray, received: np.ndarray
@@ -26,7 +29,7 @@ def solve(
     products = products.reshape(*products.shape[:2], outputs, inputs, -1)
     taps, phasors = lanes.pack(response.taps()), lanes.pack(response.phasors(size))
     samples = lanes.pack(received * scale)
-    used = taps.any(axis=-1)
+    used, wanted = taps.any(axis=-1), received.any()
 
     order = np.stack([np.arange(size), np.arange(size)[::-1]], axis=1).ravel()[:size]
     place = np.argsort(order)
@@ -38,12 +41,26 @@ def solve(
         delays = np.flatnonzero(used[g].any(axis=0))
         width = band_width(size, inputs, int(np.ptp(delays)) if len(delays) else 0)
         band = storage[: rows * width].reshape(rows, width, -1)
-        _assemble(
-            *(products[g], taps[g], used[g], delays, phasors[g], prefix_phases, samples[g]),
-            *(order, place, matrices, band, solution[g]),
+        # A stretch is assembled and then factorised while it is still in the cache. An output
+        # sample reaches the input samples within `reach` places of its own.
+        reach = 2 * int(delays.max(initial=0)) + 1
+        step = (
+            max(_STRETCH_BYTES // band[:inputs].nbytes, 1) if band.nbytes > _CACHE_BYTES else size
         )
-        _factor(band, pivots[g])
-        _substitute(band, pivots[g], solution[g])
+        cleared = factored = 0
+        for start in range(0, size, step):
+            stop = min(start + step, size)
+            touched = min(stop + reach, size) * inputs
+            complete = rows if stop == size else max(stop - reach, 0) * inputs
+            band[cleared:touched] = solution[g, cleared:touched] = 0
+            _assemble(
+                *(products[g], taps[g], used[g], delays, phasors[g], prefix_phases, samples[g]),
+                *(order[start:stop], place, matrices, band, solution[g]),
+            )
+            _factor(band, factored, complete, pivots[g], solution[g])
+            cleared, factored = touched, complete
+        if wanted:
+            _substitute_back(band, pivots[g], solution[g])
     log2_det = -2 * np.log2(lanes.unpack_real(pivots, frames)).sum(axis=-1)
     folded = lanes.unpack(solution, frames).reshape(frames, size, inputs)
     return log2_det, np.ascontiguousarray(folded[:, place].swapaxes(1, 2))
@@ -69,13 +86,9 @@ def _assemble(
     band: np.ndarray,
     right: np.ndarray,
 ) -> None:
-    """Fill `band` with the lower half of H̄ᴴH̄, the diagonal last in a row, and `right` with H̄ᴴr."""
+    """Add the output samples in `order` to H̄ᴴH̄ and H̄ᴴr. A row of `band` ends with its diagonal."""
     paths, outputs, inputs = products.shape[:3]
     last = band.shape[1] - 1
-    for row in range(band.shape[0]):
-        put(right, (row,), every(0.0))
-        for column in range(last + 1):
-            put(band, (row, column), every(0.0))
     for n in order:
         # h[d] is the matrix through which output sample n sees input sample n − d.
         for d in delays:
@@ -107,12 +120,15 @@ def _assemble(
 
 
 @kernel
-def _factor(band: np.ndarray, pivots: np.ndarray) -> None:
-    """Overwrite `band` with the Cholesky factor of I + band; `pivots` is its inverse diagonal."""
+def _factor(band: np.ndarray, start: int, stop: int, pivots: np.ndarray, x: np.ndarray) -> None:
+    """Overwrite these rows with L, the Cholesky factor of I + band, and those of x with L⁻¹ x.
+
+    `pivots` is the inverse diagonal.
+    """
     last = band.shape[1] - 1
-    for i in range(band.shape[0]):
+    for i in range(start, stop):
         first = max(0, last - i)
-        diagonal = get(band, (i, last)) + every(1.0)
+        diagonal, right = get(band, (i, last)) + every(1.0), get(x, (i,))
         for c in range(first, last):
             j, shift = i - last + c, last - c
             total = get(band, (i, c))
@@ -121,18 +137,15 @@ def _factor(band: np.ndarray, pivots: np.ndarray) -> None:
             total = flush(total * get(pivots, (j,)))
             put(band, (i, c), total)
             diagonal -= total * conj(total)
+            right -= total * get(x, (j,))
         put(pivots, (i,), inverse_root(diagonal))
+        put(x, (i,), right * get(pivots, (i,)))
 
 
 @kernel
-def _substitute(band: np.ndarray, pivots: np.ndarray, x: np.ndarray) -> None:
-    """Overwrite x with (L Lᴴ)⁻¹ x."""
+def _substitute_back(band: np.ndarray, pivots: np.ndarray, x: np.ndarray) -> None:
+    """Overwrite x with L⁻ᴴ x."""
     rows, last = band.shape[0], band.shape[1] - 1
-    for i in range(rows):
-        total = get(x, (i,))
-        for c in range(max(0, last - i), last):
-            total -= get(band, (i, c)) * get(x, (i - last + c,))
-        put(x, (i,), total * get(pivots, (i,)))
     for i in range(rows - 1, -1, -1):
         value = get(x, (i,)) * get(pivots, (i,))
         put(x, (i,), value)

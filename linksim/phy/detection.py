@@ -6,8 +6,8 @@ import numpy as np
 
 from linksim.phy import banded
 from linksim.phy.batch import groups, hermitian, power
-from linksim.phy.flat import FlatFilters
-from linksim.phy.response import Response, mean_phasor, outer_products, reduce
+from linksim.phy.flat import filtered
+from linksim.phy.response import Response, mean_phasor, reduce
 from linksim.phy.waveforms import OFDM, Waveform
 
 
@@ -27,11 +27,11 @@ def lmmse(
     log2_det, samples = banded.solve(response, noise, prefix_phases, received)
     small = replace(response, rx=reduce(response.rx)[1] / np.sqrt(noise))
     frequencies = np.arange(size) / size + _subcarrier_offset(prefix_phases, size)
-    bias = np.empty((len(response), size, response.tx.shape[1]))
+    bias = np.empty((len(response), response.tx.shape[1], size))
     for instants, rows in groups(response.instants(size)):
         part = small[rows]
-        filters = _filters(part, part.sampled(size, instants, frequencies))
-        bias[rows] = filters.bias().reshape(len(part), instants, size, -1).mean(axis=1)
+        flat = filtered(part.rx, part.tx, part.sampled(size, instants, frequencies))
+        bias[rows] = flat.bias.reshape(len(part), -1, instants, size).mean(axis=2)
     return _unbiased(waveform.demodulate(samples), bias, waveform), log2_det
 
 
@@ -51,12 +51,12 @@ def one_tap(
     ramp = np.exp(2j * np.pi * offset * np.arange(size))
     factors = response.spectra(np.arange(size) / size + offset)
     factors *= mean_phasor(response.doppler, size)[..., None]
-    filters = _filters(replace(response, rx=rx * scale), factors.swapaxes(-1, -2))
     spectrum = np.fft.fft(received * (scale * ramp.conj()), norm="ortho")
-    estimates = filters.apply(spectrum.swapaxes(1, 2)).swapaxes(1, 2)
+    flat = filtered(rx * scale, response.tx, factors, spectrum)
+    estimates = flat.estimates
     if not isinstance(waveform, OFDM):
         estimates = waveform.demodulate(ramp * np.fft.ifft(estimates, norm="ortho"))
-    return _unbiased(estimates, filters.bias(), waveform)
+    return _unbiased(estimates, flat.bias, waveform)
 
 
 def sinr_db(sent: np.ndarray, estimates: np.ndarray) -> np.ndarray:
@@ -69,19 +69,13 @@ def sinr_db(sent: np.ndarray, estimates: np.ndarray) -> np.ndarray:
         return 10 * np.log10(signal / error)
 
 
-def _filters(response: Response, factors: np.ndarray) -> FlatFilters:
-    channels = np.ascontiguousarray(factors) @ outer_products(response.rx, response.tx)
-    return FlatFilters.of(channels.reshape(*factors.shape[:2], response.rx.shape[1], -1))
-
-
 def _subcarrier_offset(prefix_phases: np.ndarray, size: int) -> float:
     """A prefix turned by one phase is cyclic for subcarriers shifted by this many cycles/sample."""
     return -float(np.angle(prefix_phases[-1])) / (2 * np.pi * size) if len(prefix_phases) else 0.0
 
 
 def _unbiased(estimates: np.ndarray, bias: np.ndarray, waveform: Waveform) -> np.ndarray:
-    """Divide by a bias [frame, subcarrier, stream]. Only OFDM keeps a symbol on one subcarrier."""
-    bias = np.ascontiguousarray(bias.swapaxes(1, 2))
+    """Divide by a bias [frame, stream, subcarrier]. Only OFDM keeps a symbol on one subcarrier."""
     if not isinstance(waveform, OFDM):
         bias = bias.mean(axis=-1, keepdims=True)
     return estimates * (1 / np.maximum(bias, 1e-100))

@@ -1,95 +1,145 @@
-"""LMMSE filters and log-determinants of many small flat channels at once."""
+"""LMMSE filters of many small flat channels, each a sum over the same paths with other factors."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from linksim.phy import lanes
-from linksim.phy.lanes import conj, every, get, inverse_root, kernel, put
+from linksim.phy.lanes import (
+    WIDTH,
+    conj,
+    every,
+    gather,
+    get,
+    inverse_root,
+    kernel,
+    paired,
+    put,
+    scatter,
+)
+from linksim.phy.response import outer_products
 
 
 @dataclass(frozen=True, eq=False)
-class FlatFilters:
-    """W = (HᴴH + I)⁻¹ Hᴴ of channels H [..., output, input] under unit noise."""
+class Filtered:
+    """What comes of W = (HᴴH + I)⁻¹ Hᴴ. The first three are [problem, input, sample].
 
-    _shape: tuple[int, ...]
-    _filters: np.ndarray
-    _pivots: np.ndarray
-    _gains: np.ndarray
+    `bias` is diag(W H), the factor by which each estimate is too small, and `pivots` is the inverse
+    diagonal of the Cholesky factor of I + HᴴH. `adjoint` [problem, path, input, output] is
+    Σ_samples factor · W.
+    """
 
-    @classmethod
-    def of(cls, channels: np.ndarray) -> "FlatFilters":
-        outputs, inputs = channels.shape[-2:]
-        packed = lanes.pack(channels.reshape(-1, outputs, inputs))
-        filters = lanes.empty(len(packed), inputs, outputs)
-        pivots, gains = lanes.empty(len(packed), inputs), lanes.empty(len(packed), inputs)
-        _filters(packed, lanes.empty(inputs, inputs), filters, pivots, gains)
-        return cls(channels.shape[:-2], filters, pivots, gains)
+    estimates: np.ndarray
+    bias: np.ndarray
+    pivots: np.ndarray
+    adjoint: np.ndarray
 
-    @property
-    def _count(self) -> int:
-        return int(np.prod(self._shape))
+    def mean_log2_det(self) -> np.ndarray:
+        """Of I + HᴴH, over each problem's samples."""
+        logs = np.log2(self.pivots).reshape(len(self.pivots), -1)
+        return -2 * logs.sum(axis=1) / self.pivots.shape[-1]
 
-    def matrices(self) -> np.ndarray:
-        flat = lanes.unpack(self._filters, self._count)
-        return flat.reshape(*self._shape, *flat.shape[1:])
 
-    def log2_det(self) -> np.ndarray:
-        """log₂ det(I + HᴴH)."""
-        pivots = lanes.unpack_real(self._pivots, self._count)
-        return -2 * np.log2(pivots).sum(axis=-1).reshape(self._shape)
+def filtered(
+    rx: np.ndarray,
+    tx: np.ndarray,
+    factors: np.ndarray,
+    received: np.ndarray | None = None,
+    adjoint: bool = False,
+) -> Filtered:
+    """For H = rx diag(factors) txᵀ under unit noise, with `factors` [problem, path, sample].
 
-    def bias(self) -> np.ndarray:
-        """diag(W H) [..., input]: the factor by which each estimate is too small."""
-        return lanes.unpack_real(self._gains, self._count).reshape(*self._shape, -1)
+    Estimates need `received` [problem, output, sample]. The adjoint is empty unless asked for.
+    """
+    problems, paths, samples = factors.shape
+    outputs, inputs = rx.shape[1], tx.shape[1]
+    products = np.require(outer_products(rx, tx), complex, "CW").reshape(
+        problems, paths, outputs, inputs
+    )
+    factors = _padded(factors)
+    received = factors[:, :0].copy() if received is None else _padded(received)
+    estimates, both = np.empty((2, problems, inputs, factors.shape[-1]), complex)
+    sums = lanes.empty(problems, paths * adjoint, inputs, outputs)
+    work = lanes.empty(4, max(outputs, inputs), max(outputs, inputs))
+    _filter_all(products, factors, received, *work, estimates, both, sums)
+    totals = sums.reshape(*sums.shape[:-1], 2, WIDTH).sum(axis=-1).view(complex)[..., 0]
+    both = both[..., :samples]
+    return Filtered(estimates[..., :samples], both.real, both.imag, totals)
 
-    def apply(self, received: np.ndarray) -> np.ndarray:
-        """W y, of y [..., output]."""
-        estimates = lanes.empty(*self._filters.shape[:2])
-        _multiply(self._filters, lanes.pack(received.reshape(self._count, -1)), estimates)
-        return lanes.unpack(estimates, self._count).reshape(*self._shape, -1)
+
+def _padded(values: np.ndarray) -> np.ndarray:
+    if missing := -values.shape[-1] % WIDTH:
+        values = np.concatenate([values, np.zeros((*values.shape[:-1], missing))], axis=-1)
+    return np.require(values, complex, "CW")
 
 
 @kernel
-def _filters(
-    h: np.ndarray, low: np.ndarray, w: np.ndarray, pivots: np.ndarray, gains: np.ndarray
+def _filter_all(
+    products: np.ndarray,
+    factors: np.ndarray,
+    received: np.ndarray,
+    h: np.ndarray,
+    low: np.ndarray,
+    w: np.ndarray,
+    spare: np.ndarray,
+    estimates: np.ndarray,
+    bias_and_pivots: np.ndarray,
+    adjoint: np.ndarray,
 ) -> None:
-    """Cholesky factor `low` with inverse diagonal `pivots`, then two triangular solves."""
-    groups, outputs, inputs = h.shape[:3]
-    for g in range(groups):
-        for i in range(inputs):
-            for j in range(i + 1):
-                total = every(1.0 if i == j else 0.0)
+    """Eight samples at a time, so that no channel matrix or filter is ever stored."""
+    problems, paths, outputs, inputs = products.shape
+    for k in range(problems):
+        for p in range(adjoint.shape[1]):
+            for i in range(inputs):
                 for r in range(outputs):
-                    total += conj(get(h, (g, r, i))) * get(h, (g, r, j))
-                for k in range(j):
-                    total -= get(low, (i, k)) * conj(get(low, (j, k)))
-                if j < i:
-                    put(low, (i, j), total * get(pivots, (g, j)))
-                else:
-                    put(pivots, (g, i), inverse_root(total))
+                    put(adjoint, (k, p, i, r), every(0.0))
+        for s in range(0, factors.shape[2], WIDTH):
             for r in range(outputs):
-                total = conj(get(h, (g, r, i)))
-                for k in range(i):
-                    total -= get(low, (i, k)) * get(w, (g, k, r))
-                put(w, (g, i, r), total * get(pivots, (g, i)))
-        for i in range(inputs - 1, -1, -1):
-            gain = every(0.0)
-            for r in range(outputs):
-                total = get(w, (g, i, r))
-                for k in range(i + 1, inputs):
-                    total -= conj(get(low, (k, i))) * get(w, (g, k, r))
-                total *= get(pivots, (g, i))
-                put(w, (g, i, r), total)
-                gain += total * get(h, (g, r, i))
-            put(gains, (g, i), gain)
+                for i in range(inputs):
+                    put(h, (r, i), every(0.0))
+            for p in range(paths):
+                factor = gather(factors, (k, p, s))
+                for r in range(outputs):
+                    for i in range(inputs):
+                        put(h, (r, i), get(h, (r, i)) + factor * every(products[k, p, r, i]))
+            _filter(h, outputs, inputs, low, w)
+            for r in range(received.shape[1]):
+                put(spare, (0, r), gather(received, (k, r, s)))
+            for i in range(inputs):
+                estimate = bias = every(0.0)
+                for r in range(outputs):
+                    bias += get(w, (i, r)) * get(h, (r, i))
+                for r in range(received.shape[1]):
+                    estimate += get(w, (i, r)) * get(spare, (0, r))
+                scatter(estimates, (k, i, s), estimate)
+                scatter(bias_and_pivots, (k, i, s), paired(bias, get(low, (i, i))))
+            for p in range(adjoint.shape[1]):
+                factor = gather(factors, (k, p, s))
+                for i in range(inputs):
+                    for r in range(outputs):
+                        total = get(adjoint, (k, p, i, r)) + factor * get(w, (i, r))
+                        put(adjoint, (k, p, i, r), total)
 
 
 @kernel
-def _multiply(w: np.ndarray, y: np.ndarray, x: np.ndarray) -> None:
-    for g in range(w.shape[0]):
-        for i in range(w.shape[1]):
-            total = every(0.0)
-            for r in range(w.shape[2]):
-                total += get(w, (g, i, r)) * get(y, (g, r))
-            put(x, (g, i), total)
+def _filter(h: np.ndarray, outputs: int, inputs: int, low: np.ndarray, w: np.ndarray) -> None:
+    """The Cholesky factor `low`, with its diagonal inverted, then two triangular solves."""
+    for i in range(inputs):
+        for j in range(i + 1):
+            total = every(1.0 if i == j else 0.0)
+            for r in range(outputs):
+                total += conj(get(h, (r, i))) * get(h, (r, j))
+            for k in range(j):
+                total -= get(low, (i, k)) * conj(get(low, (j, k)))
+            put(low, (i, j), total * get(low, (j, j)) if j < i else inverse_root(total))
+        for r in range(outputs):
+            total = conj(get(h, (r, i)))
+            for k in range(i):
+                total -= get(low, (i, k)) * get(w, (k, r))
+            put(w, (i, r), total * get(low, (i, i)))
+    for i in range(inputs - 1, -1, -1):
+        for r in range(outputs):
+            total = get(w, (i, r))
+            for k in range(i + 1, inputs):
+                total -= conj(get(low, (k, i))) * get(w, (k, r))
+            put(w, (i, r), total * get(low, (i, i)))

@@ -5,6 +5,9 @@ kernel reads as the scalar algorithm, and each value holds one number from each 
 Every lane runs the same instructions, so a result never depends on its neighbours in the batch.
 
 In memory such a value is a last axis of sixteen floats: eight real parts, then eight imaginary.
+
+numba's cache does not see changes to this file in the kernels of others: after editing it, delete
+the __pycache__ folders.
 """
 
 import operator
@@ -106,6 +109,7 @@ def _call(builder: Any, name: str, *vectors: Any) -> Any:
 
 
 def _addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    """Of the sixteen floats that begin at an index, as two vectors."""
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, arguments[0])
     index = [
@@ -114,12 +118,20 @@ def _addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> li
             cgutils.unpack_tuple(builder, arguments[1]), index_type, strict=True
         )
     ]
-    first = context.get_constant(types.intp, 0)
-    start = cgutils.get_item_pointer(context, builder, array_type, array, [*index, first])
-    return [
-        builder.bitcast(cgutils.gep(builder, start, offset), _VECTOR.as_pointer())
-        for offset in (0, WIDTH)
-    ]
+    index += [context.get_constant(types.intp, 0)] * (array_type.ndim - len(index))
+    start = cgutils.get_item_pointer(context, builder, array_type, array, index)
+    first = builder.bitcast(start, _VECTOR.as_pointer())
+    return [first, cgutils.gep(builder, first, 1)]
+
+
+def _shuffled(builder: Any, vectors: Any, order: np.ndarray) -> tuple[Any, Any]:
+    """The sixteen floats of two vectors in another order."""
+    masks = (
+        ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), half.tolist())
+        for half in order.reshape(2, WIDTH)
+    )
+    first, second = (builder.shuffle_vector(*vectors, mask) for mask in masks)
+    return first, second
 
 
 @intrinsic
@@ -140,6 +152,34 @@ def put(_: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         for part, address in enumerate(_addresses(context, builder, signature, arguments)):
             builder.store(builder.extract_value(arguments[2], part), address, align=8)
+
+    return types.none(array, index, value), generate
+
+
+@intrinsic
+def gather(_: Any, array: Any, index: Any) -> Any:
+    """gather(array, (i, j)) reads array[i, j : j + 8] of an ordinary complex array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        halves = [
+            builder.load(at, align=8) for at in _addresses(context, builder, signature, arguments)
+        ]
+        return _pair(builder, _shuffled(builder, halves, np.arange(2 * WIDTH).reshape(WIDTH, 2).T))
+
+    return _LANES(array, index), generate
+
+
+@intrinsic
+def scatter(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """scatter(array, (i, j), value) writes array[i, j : j + 8] of an ordinary complex array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        parts = [builder.extract_value(arguments[2], part) for part in (0, 1)]
+        halves = _shuffled(builder, parts, np.arange(2 * WIDTH).reshape(2, WIDTH).T)
+        for half, at in zip(
+            halves, _addresses(context, builder, signature, arguments), strict=True
+        ):
+            builder.store(half, at, align=8)
 
     return types.none(array, index, value), generate
 
@@ -203,6 +243,10 @@ conj = _unary(lambda builder, real, imag: (real, builder.fneg(imag)))
 inverse_root = _unary(_inverse_root)
 # Zero in place of values that would decay into subnormal numbers, which are slow.
 flush = _unary(_flush)
+# The real parts of two values, as the real and the imaginary part of one.
+paired = intrinsic(
+    lambda _, a, b: (_LANES(_LANES, _LANES), _generator(lambda _, w, x, y, z: (w, y)))
+)
 
 
 def _define(operators: tuple[Any, Any], emit: Callable[..., tuple[Any, Any]]) -> None:

@@ -120,11 +120,11 @@ class Response(Batch):
         return np.minimum(1 + (4 * size * np.abs(self.doppler).max(axis=-1)).astype(int), 8)
 
     def sampled(self, size: int, instants: int, frequencies: np.ndarray) -> np.ndarray:
-        """Each path's factor [frame, instant × frequency, path], at evenly spread instants."""
+        """Each path's factor [frame, path, instant × frequency], at evenly spread instants."""
         times = (np.arange(instants) + 0.5) * size / instants - 0.5
         turned = np.exp(2j * np.pi * self.doppler[..., None] * times)
         factors = turned[..., None] * self.spectra(frequencies)[:, :, None]
-        return factors.reshape(*self.doppler.shape, -1).swapaxes(-1, -2)
+        return factors.reshape(*self.doppler.shape, -1)
 
 
 def mean_phasor(doppler: np.ndarray, size: int) -> np.ndarray:

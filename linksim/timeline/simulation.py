@@ -31,7 +31,7 @@ from linksim.timeline.frames import Received
 from linksim.timeline.meters import AngleMeter, ExtraMeter, LinkMeter
 from linksim.timeline.receiver import Meter, Receiver
 from linksim.timeline.reporting import PilotReporter, Rows
-from linksim.timeline.sizing import batch_frames
+from linksim.timeline.sizing import batch_frames, keep_freed_memory
 from linksim.timeline.transmitter import Transmitter
 from linksim.timeline.yardsticks import Yardsticks
 
@@ -91,6 +91,7 @@ class Simulation:
         self._batch_frames = batch_frames(scenario, link, self._source.ray_count, longest_tap)
         self._burst_frames = min(burst_frames or self._batch_frames, self._batch_frames)
         self._layout = self._lay_out()
+        keep_freed_memory()
 
     def run(
         self,

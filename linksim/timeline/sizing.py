@@ -2,6 +2,8 @@
 
 import os
 
+import numpy as np
+
 from linksim.errors import LinksimError
 from linksim.phy import lanes
 from linksim.phy.banded import band_width
@@ -40,6 +42,15 @@ def batch_frames(scenario: Scenario, link: Link, rays: int, longest_tap: int) ->
         slow = scenario.control.objective == "isac" or scenario.control.optimizer != "gradient"
         frames = min(frames, 16 if slow else 64)
     return lanes.WIDTH * int(min(max(frames // lanes.WIDTH, 1), 32))
+
+
+def keep_freed_memory() -> None:
+    """Once it has freed a block this large, glibc keeps smaller ones for reuse.
+
+    Otherwise it hands every batch's arrays back to the system, and faulting them in again takes as
+    long as the arithmetic. On other systems this does nothing.
+    """
+    np.empty(32_000_000, np.uint8)
 
 
 def _installed_bytes() -> float:
