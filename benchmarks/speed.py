@@ -27,7 +27,8 @@ def main() -> None:
         row(
             "one-tap, bit errors",
             f"{1 / ours_s:,.0f} frames/s, BER {ber:.4f}",
-            f"Sionna at batch {theirs['batch']}: {theirs['frames_per_s']:,.0f} frames/s, BER {theirs['ber']:.4f}",
+            f"Sionna at batch {theirs['batch']}: {theirs['frames_per_s']:,.0f} frames/s, "
+            f"BER {theirs['ber']:.4f}",
             f"{1 / ours_s / theirs['frames_per_s']:.1f} ×",
         )
     exact()
@@ -103,7 +104,8 @@ def music() -> None:
     ours_s, grid_s = (with_s - without_s) / 4000, grid_s / 20
 
     def accuracy(errors: np.ndarray) -> str:
-        return f"{np.mean(errors <= 5):.0%} found, median error {np.median(np.nan_to_num(errors, nan=180)):.2f}°"
+        median = np.median(np.nan_to_num(errors, nan=180))
+        return f"{np.mean(errors <= 5):.0%} found, median error {median:.2f}°"
 
     row(
         "MUSIC, a new shape every frame",

@@ -121,7 +121,7 @@ def sweep(
 def cadence(
     scenario: Source,
     output: Folder,
-    seeds: Seeds = 6,
+    seeds: Seeds = 5,
     keep: Annotated[float, Option(help="The share of the best gain to keep.")] = 0.9,
     axis: Annotated[
         list[str] | None,

@@ -54,8 +54,8 @@ def check_output(path: Path, overwrite: bool) -> None:
 def check_space(folder: Path, needed: int) -> None:
     if needed > (free := shutil.disk_usage(folder).free):
         raise LinksimError(
-            f"The log needs {needed / 1e9:.3g} GB, and {folder} has {free / 1e9:.3g} GB free. Lower "
-            "duration_s, raise frame_period_s or sensing.snapshot_every, or write elsewhere."
+            f"The log needs {needed / 1e9:.3g} GB, and {folder} has {free / 1e9:.3g} GB free. "
+            "Lower duration_s, raise frame_period_s or sensing.snapshot_every, or write elsewhere."
         )
 
 

@@ -138,7 +138,7 @@ def _angles(log: xr.Dataset) -> Summary:
 
 
 def _motion(log: xr.Dataset, scenario: Summary) -> Summary:
-    """Travel is what the logged shapes show, so a move that was cut short counts as far as it got."""
+    """Travel is read off the logged shapes, so a move that was cut short counts in part."""
     frames = log.sizes["frame"]
     travel_m, moving = 0.0, np.zeros(max(frames - 1, 0), bool)
     for name in ("tx_shape_m", "rx_shape_m"):
@@ -180,7 +180,7 @@ def _sweep_summary(folder: Path, outage_bps_hz: float | None) -> Summary:
     runs: dict[int, list[Summary]] = {}
     for (point, _), path in paths.items():
         runs.setdefault(point, []).append(summary(path, outage_bps_hz=outage_bps_hz))
-    points = [
+    points: list[Summary] = [
         {"keys": keys} | over_seeds(runs.get(index, []))
         for index, keys in enumerate(manifest.points())
     ]

@@ -4,11 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from linksim.morphing.reports import Report
+from linksim.morphing.reports import PerfectReport, Report
 from linksim.phy.surface import unit
 
 _PLAUSIBLE_RANGE_RATE_PER_S = 5.0
+_PLAUSIBLE_TURN_RAD_S = 4.0
 _LONGEST_TURN_RAD = 0.7
+# Estimates from overlapping windows err together, so their misfit understates their error.
+_ESTIMATE_ERROR_RAD = 0.02
 
 
 def forecast(reports: Sequence[Report], time_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -31,9 +34,11 @@ def forecast(reports: Sequence[Report], time_s: np.ndarray) -> tuple[np.ndarray,
     offset = (past / np.where(usable, along, 1)[..., None] - now[:, :, None]) * usable[..., None]
     age = np.array([report.time_s - last.time_s for report in reports]) * usable
 
+    doubt = 1e-30 if isinstance(last, PerfectReport) else _ESTIMATE_ERROR_RAD**2
+
     # offset = w · age − ρ · age · offset is linear in w and ρ. Take w out, then solve for ρ.
     def slope_and_rest(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        weight = age / np.maximum((age**2).sum(axis=-1, keepdims=True), 1e-30)
+        weight = age / ((age**2).sum(axis=-1, keepdims=True) + doubt / _PLAUSIBLE_TURN_RAD_S**2)
         slope = (weight[..., None] * values).sum(axis=-2)
         return slope, values - age[..., None] * slope[..., None, :]
 
@@ -41,7 +46,7 @@ def forecast(reports: Sequence[Report], time_s: np.ndarray) -> tuple[np.ndarray,
     turn_per_rho, bend = slope_and_rest(age[..., None] * offset)
     cross, energy = (rest * bend).sum(axis=(-2, -1)), (bend**2).sum(axis=(-2, -1)) + 1e-40
     misfit = np.maximum((rest**2).sum(axis=(-2, -1)) - cross**2 / energy, 0)
-    rho = -cross / (energy + misfit / _PLAUSIBLE_RANGE_RATE_PER_S**2)
+    rho = -cross / (energy + (misfit + doubt) / _PLAUSIBLE_RANGE_RATE_PER_S**2)
     turn += rho[..., None] * turn_per_rho
 
     ahead = (time_s - last.time_s)[:, None, None, None]

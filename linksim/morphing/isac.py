@@ -42,7 +42,7 @@ class SensingTrade:
         paths: Paths,
         uniforms: np.ndarray,
     ) -> Ascent:
-        """Each round scatters candidates, lets them climb back to enough rate, and keeps the best."""
+        """Each round scatters candidates, lets them climb to enough rate, and keeps the best."""
         counts = paths.present.sum(axis=1)
         if not ((counts > 0) & (counts <= most_sources(self.link.rx))).any():
             return best

@@ -22,7 +22,7 @@ Objective = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _MOST_FREQUENCIES = 64
 _FACTORS_AT_ONCE = 100_000
-# With fewer channel entries than this to a problem, finding the paths' span costs more than it saves.
+# Below this many channel entries a problem, finding the paths' span costs more than it saves.
 _WORTH_REDUCING = 400
 
 

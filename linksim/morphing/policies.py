@@ -37,7 +37,7 @@ class Periodic:
 
 @dataclass
 class Triggered:
-    """At the first report, then when the reported rate is `drop` below its best since the last time.
+    """At the first report, then when the reported rate is `drop` below its best since then.
 
     The rate is the mean of the last `reports` reports, as one alone swings with the path phases.
     """

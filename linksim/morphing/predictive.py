@@ -16,6 +16,8 @@ from linksim.morphing.reports import Report
 _INSTANTS = 10
 _PHASE_SAMPLES = 8
 _WORTH_MOVING = 1e-4
+_FIRST_ITERATIONS = 7
+_LEADERS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,14 +89,20 @@ class Predictive(GradientAscent):
         return plan
 
     def _search(self, objective: Objective, starts: np.ndarray, limits_m: np.ndarray) -> Ascent:
-        """The two ends hardly depend on each other, so the best of each are also tried together."""
-        climbs = self._climbs(objective, starts, limits_m)
-        best = climbs[climbs.values.argmax(keepdims=True)]
+        """All starts climb a little, and the best few go on.
+
+        The two ends hardly depend on each other, so the best of each are also tried together.
+        """
+        first = min(_FIRST_ITERATIONS, self.iterations)
+        climbs = replace(self, iterations=first)._climbs(objective, starts, limits_m)
+        leaders = climbs.shapes[np.argsort(-climbs.values, kind="stable")[:_LEADERS]]
         at_tx = np.arange(self.link.elements) < self.link.tx.size
-        mixed = best.shapes
+        mixed = leaders[:1]
         for end in (at_tx, ~at_tx):
             trials = np.where(end, climbs.shapes, mixed)
             mixed = trials[[objective(trials, np.zeros(len(trials), int))[0].argmax()]]
-        if (mixed == best.shapes).all():
-            return best
-        return self._climbs(objective, mixed[None], limits_m)
+        onward = replace(self, iterations=self.iterations - first)
+        best = GradientAscent._search(
+            onward, objective, np.vstack([leaders, mixed])[None], limits_m
+        )
+        return replace(best, iterations=best.iterations + first)

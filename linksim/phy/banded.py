@@ -29,7 +29,7 @@ def solve(
     products = products.reshape(*products.shape[:2], outputs, inputs, -1)
     taps, phasors = lanes.pack(response.taps()), lanes.pack(response.phasors(size))
     samples = lanes.pack(received * scale)
-    used, wanted = taps.any(axis=-1), received.any()
+    used, wanted = np.asarray(taps.any(axis=-1)), received.any()
 
     order = np.stack([np.arange(size), np.arange(size)[::-1]], axis=1).ravel()[:size]
     place = np.argsort(order)

@@ -53,7 +53,7 @@ def filtered(
     """
     problems, paths, samples = factors.shape
     outputs, inputs = rx.shape[1], tx.shape[1]
-    products = np.require(outer_products(rx, tx), complex, "CW").reshape(
+    products = np.require(outer_products(rx, tx), complex, ("C", "W")).reshape(
         problems, paths, outputs, inputs
     )
     factors = _padded(factors)
@@ -70,7 +70,7 @@ def filtered(
 def _padded(values: np.ndarray) -> np.ndarray:
     if missing := -values.shape[-1] % WIDTH:
         values = np.concatenate([values, np.zeros((*values.shape[:-1], missing))], axis=-1)
-    return np.require(values, complex, "CW")
+    return np.require(values, complex, ("C", "W"))
 
 
 @kernel

@@ -39,7 +39,7 @@ def empty(*shape: int) -> np.ndarray:
 def pack(array: np.ndarray) -> np.ndarray:
     """[row, ...] as lane values [group, ...]. The last group is padded with zeros."""
     packed = empty(-(-len(array) // WIDTH), *array.shape[1:])
-    flat = np.require(array, complex, "CW").reshape(len(array), -1)
+    flat = np.require(array, complex, ("C", "W")).reshape(len(array), -1)
     _pack(flat, packed.reshape(len(packed), -1, 2 * WIDTH))
     return packed
 

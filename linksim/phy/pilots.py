@@ -175,7 +175,7 @@ def error_db(estimate: Response, truth: Response, size: int) -> np.ndarray:
         (each.taps(), each.phasors(size).swapaxes(1, 2), outer_products(each.rx, each.tx))
         for each in (estimate, truth)
     ]
-    for tap in range(max(estimate.tap_count, truth.tap_count)):
+    for tap in np.union1d(*(np.flatnonzero(taps.any(axis=(0, 1))) for taps, _, _ in parts)):
         guess, real = (
             phasors @ (taps[..., tap : tap + 1].sum(axis=-1, keepdims=True) * products)
             for taps, phasors, products in parts

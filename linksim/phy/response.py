@@ -79,7 +79,7 @@ class Response(Batch):
         size = samples.shape[-1] - prefix
         launched = self.tx.swapaxes(-1, -2) @ samples
         windows = np.lib.stride_tricks.sliding_window_view(launched, size, axis=-1)
-        frame, path = np.indices(self.first_tap.shape, sparse=True)
+        frame, path = np.arange(len(self))[:, None], np.arange(self.first_tap.shape[1])
         arrived = self.phasors(size, start)
         arrived *= sum(
             self.weights[..., w, None] * windows[frame, path, prefix - self.first_tap - w]

@@ -49,7 +49,7 @@ def pictures(study: Summary) -> Iterator[tuple[str, str, Callable[..., Any]]]:
 
 
 def rate_against_period(study: Summary, ax: Axes | None = None) -> Axes:
-    """The bars are those of the paired difference from rigid, which the scenes' spread is not in."""
+    """The bars are those of the paired difference from rigid."""
     ax = style.axes(ax, _AXES["period_s"][0], "mean rate (bit/s/Hz)")
     centre = study["points"][0]
     rigid = centre["rigid_rate_mean_bps_hz"]
@@ -84,14 +84,18 @@ def period_speed_map(study: Summary, ax: Axes | None = None) -> Axes:
     ax = style.axes(ax, _AXES["period_s"][0], _AXES["speed_m_s"][0])
     cells = {(p["keys"]["speed_m_s"], p["keys"]["period_s"]): p for p in group(study, "grid")}
     speeds, periods = (sorted(set(values)) for values in zip(*cells, strict=True))
-    shares = np.full((len(speeds), len(periods)), np.nan)
+    table = np.full((len(speeds), len(periods), 3), np.nan)
     for (speed, period), point in cells.items():
-        row, column = speeds.index(speed), periods.index(period)
-        shares[row, column], _, high = 100 * _interval(point, _SHARE)
-        text = f"{shares[row, column]:.0f} ± {high - shares[row, column]:.0f}"
-        colour = "white" if shares[row, column] < 55 else "black"
-        ax.text(column, row, text, ha="center", va="center", color=colour)
-    image = ax.imshow(shares, cmap="cividis", vmin=0, vmax=100, origin="lower", aspect="auto")
+        table[speeds.index(speed), periods.index(period)] = 100 * _interval(point, _SHARE)
+    shares = table[..., 0]
+    lowest = 10 * np.floor(np.fmin.reduce(shares, axis=None, initial=80) / 10)
+    image = ax.imshow(shares, cmap="cividis", vmin=lowest, vmax=100, origin="lower", aspect="auto")
+    for row, column in np.argwhere(np.isfinite(shares)):
+        share, _, high = table[row, column]
+        colour = "white" if share < (lowest + 100) / 2 else "black"
+        ax.text(
+            column, row, f"{share:.0f} ± {high - share:.0f}", ha="center", va="center", color=colour
+        )
     ax.figure.colorbar(image, ax=ax, label=_SHARE_LABEL)
     ax.set_xticks(range(len(periods)), [f"{1e3 * period:g}" for period in periods])
     ax.set_yticks(range(len(speeds)), [f"{speed:g}" for speed in speeds])
@@ -100,7 +104,7 @@ def period_speed_map(study: Summary, ax: Axes | None = None) -> Axes:
 
 
 def gain_against_age(study: Summary, ax: Axes | None = None) -> Axes:
-    """From each optimiser's runs at the longest period."""
+    """From each optimiser's runs at the longest period. Age includes the latency and the travel."""
     ax = style.axes(ax, "time since the decision (ms)", "gain over rigid (bit/s/Hz)")
     ax.axhline(0, color=style.GREY, linewidth=0.8)
     longest = {point["keys"]["optimizer"]: point for point in group(study, "period")}

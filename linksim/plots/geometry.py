@@ -20,7 +20,7 @@ def scene(log: xr.Dataset, ax: Axes | None = None, *, frame: int = -1) -> Axes:
     few, now, scenario = style.thinned(log), one_frame(log, frame), scenario_of(log)
     routes = few["scatterer_position_m"].values.swapaxes(0, 1)
     ends = np.array([now[f"{end}_position_m"].values for end in ("tx", "rx")])
-    seen = np.flatnonzero(np.isfinite(routes).any(axis=(1, 2)))
+    seen = np.flatnonzero(np.isfinite(routes).any(axis=(1, 2))).tolist()
     for index, here in zip(seen, now["scatterer_position_m"].values[seen], strict=True):
         ax.plot(*routes[index, :, :2].T, color=style.colour(index), linewidth=1.5)
         ax.plot(*here[:2], "o", color=style.colour(index), markersize=5)
@@ -98,4 +98,6 @@ def path_names(log: xr.Dataset) -> list[str]:
 
 def _name(ax: Axes, name: str, at: np.ndarray) -> None:
     text = style.shortened(name)
-    ax.annotate(text, at[:2], (4, 5), textcoords="offset points", size="small", parse_math=False)
+    ax.annotate(
+        text, (at[0], at[1]), (4, 5), textcoords="offset points", size="small", parse_math=False
+    )

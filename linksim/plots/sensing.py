@@ -124,7 +124,7 @@ def _tracks(log: xr.Dataset, ax: Axes | None, truth: str, guess: str, label: str
     if guess in few:
         found = few[guess].values
         ax.plot(time.repeat(found.shape[1]), found.ravel(), "k.", ms=1.5, label=label, zorder=3)
-    seen = np.flatnonzero(np.isfinite(true).any(axis=0))
+    seen = np.flatnonzero(np.isfinite(true).any(axis=0)).tolist()
     drawn_anew, keys = scenario_of(log).channel.kind == "random", []
     for index in seen:
         wraps = np.abs(np.diff(true[:, index], prepend=np.nan)) > 180

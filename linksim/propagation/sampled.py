@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline, PPoly
@@ -47,7 +47,7 @@ def slopes(time_s: np.ndarray, values: np.ndarray, starts: np.ndarray) -> np.nda
     """Of the parabola through each point and its neighbours, within pieces of two or more."""
     result = np.zeros_like(values)
     for piece in np.split(np.arange(len(time_s)), np.flatnonzero(starts))[1:]:
-        order = 2 if len(piece) > 2 else 1
+        order: Literal[1, 2] = 2 if len(piece) > 2 else 1
         result[piece] = np.gradient(values[piece], time_s[piece], axis=0, edge_order=order)
     return result
 

@@ -77,7 +77,7 @@ class ScattererScene(PathSource):
         }
 
     def _states(self, time_s: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of the transmitter, the receiver and the scatterers: [position or velocity, frame, ·, 3]."""
+        """Of tx, rx and the scatterers: [position or velocity, frame, ·, 3]."""
         movers: list[Terminal | Scatterer] = [self.tx, self.rx, *self.scatterers]
         states = np.empty((2, len(time_s), len(movers), 3))
         for index, mover in enumerate(movers):

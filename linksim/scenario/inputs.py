@@ -39,13 +39,12 @@ def read_inputs(
     if channel.kind == "scatterers" and channel.tracks:
         from linksim.propagation.files.tracks import TrackOptions, read_tracks
 
-        options = _options(channel.tracks) | {"max_speed_m_s": max_speed_m_s}
-        tracks, understood = read_tracks(TrackOptions(**options))
+        tracks, understood = read_tracks(TrackOptions(**_options(channel.tracks, max_speed_m_s)))
         return _tables("tracks", tracks) | {"tracks_understood": _pack_text(understood)}
     if channel.kind == "paths" and channel.series:
         from linksim.propagation.files.series import SeriesOptions, read_series
 
-        options = _options(channel.series) | {"max_speed_m_s": max_speed_m_s}
+        options = _options(channel.series, max_speed_m_s)
         return _tables("series", read_series(SeriesOptions(**options, carrier_hz=carrier_hz)))
     return {}
 
@@ -67,8 +66,9 @@ def _tables(name: str, sampled: Samples) -> dict[str, np.ndarray]:
     return {name: sampled.table, f"{name}_names": _pack_text(sampled.names)}
 
 
-def _options(keys: TracksSection | SeriesSection) -> dict[str, Any]:
+def _options(keys: TracksSection | SeriesSection, max_speed_m_s: float) -> dict[str, Any]:
     return keys.model_dump(exclude={"rcs_m2"}) | {
+        "max_speed_m_s": max_speed_m_s,
         "file": Path(keys.file).expanduser(),
         "columns": keys.columns.model_dump(exclude_none=True),
     }

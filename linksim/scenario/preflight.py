@@ -118,7 +118,8 @@ def check_paths(scenario: Scenario, link: Link, clock: Clock, source: PathSource
     check_delays(link, source, paths, time_s)
     if share := np.concatenate(empty).mean():
         warn(
-            f"About {share:.2%} of the frames have no path. Their rate is 0 and half their bits are wrong."
+            f"About {share:.2%} of the frames have no path. Their rate is 0 and half their "
+            "bits are wrong."
         )
     if fastest_hz > clock.rate_hz / 2:
         raise LinksimError(

@@ -28,7 +28,7 @@ def arrival_bound_deg(
     paths fill the elements, and at most 180°.
     """
     bound = np.full(arrival.shape[:2], np.nan)
-    present = precoded.weights.any(axis=-1)
+    present = np.asarray(precoded.weights.any(axis=-1))
     for count, rows in groups(present.sum(axis=1)):
         if not 0 < count < surface.size:
             continue

@@ -7,7 +7,7 @@ import numpy as np
 
 from linksim.phy.batch import power
 from linksim.phy.link import Link
-from linksim.phy.surface import direction
+from linksim.phy.surface import direction, separation_deg
 from linksim.sensing.grid import SearchRange
 from linksim.sensing.pathfit import (
     Fit,
@@ -26,6 +26,9 @@ _RECENT_FRAMES = 4
 _MODEL_ERROR = 1e-3
 # The least mean evidence per frame for a track; noise alone gives 2 to 3.
 _ALIVE = 6.0
+_SAME_PATH_DEG = 8.0
+# A lesser gain in fit is noise, and following it would hop between equal ambiguities.
+_BETTER = 40.0
 _BIRTH_DIRECTIONS = 1500
 _BIRTH_ARRIVALS = 24
 
@@ -60,7 +63,7 @@ class Tracker:
         self._soundings: deque[Sounding] = deque(maxlen=_WINDOW_FRAMES)
         self._tracks = Tracks(np.zeros(0, int), np.zeros((0, 2, 3)), np.zeros((0, 2, 3)))
         self._time_s = 0.0
-        self._next_id = 0
+        self._next_id = self._turn = 0
         self._candidates = _spread_directions(search)
 
     def observe(self, sounding: Sounding) -> None:
@@ -80,7 +83,7 @@ class Tracker:
             self._tracks = tracks[:0]
             nothing, nowhere = np.zeros(0), np.zeros((0, 3))
             return PathEstimates(self._tracks.id, nothing, nothing, nowhere, nowhere, False)
-        fit = refine(self._link, seen, tracks, 3)
+        fit = self._second_look(seen, refine(self._link, seen, tracks, 3))
         fit = self._without_the_dead(seen, self._with_births(seen, fit))
         self._tracks = self._in_front(seen, fit.tracks)
         return self._describe(seen, evaluate(self._link, seen, self._tracks), scale)
@@ -95,12 +98,31 @@ class Tracker:
         shapes = np.array([sounding.shapes for sounding in self._soundings])
         return Snapshots(values[frame, tap] / scale, frame, tap, age_s[frame], shapes[frame]), scale
 
+    def _second_look(self, seen: Snapshots, fit: Fit) -> Fit:
+        """Seek one track anew, in turn. It may sit on an ambiguity that a new shape has lifted."""
+        if not len(fit.tracks) or (_is_noise(fit) and not np.ptp(seen.shapes, axis=0).any()):
+            return fit
+        self._turn += 1
+        own = np.arange(len(fit.tracks)) == self._turn % len(fit.tracks)
+        others = fit.tracks[~own]
+        pointing = self._strongest_residual(seen, evaluate(self._link, seen, others))
+        if separation_deg(pointing, fit.tracks.pointing[own]).max() < _SAME_PATH_DEG:
+            return fit
+        trial = self._joined(seen, others, pointing)
+        moved = separation_deg(trial.tracks.pointing[-1], fit.tracks.pointing[own]).max()
+        if moved < _SAME_PATH_DEG or fit.cost - trial.cost < _BETTER:
+            return fit
+        self._next_id += 1
+        return trial
+
+    def _joined(self, seen: Snapshots, tracks: Tracks, pointing: np.ndarray) -> Fit:
+        newborn = Tracks(np.array([self._next_id]), pointing[None], np.zeros((1, 2, 3)))
+        return refine(self._link, seen, Tracks.join([tracks, newborn]), 15)
+
     def _with_births(self, seen: Snapshots, fit: Fit) -> Fit:
         """Add the path that best explains the residual, for as long as that pays."""
         while len(fit.tracks) < self._most_tracks and not _is_noise(fit):
-            pointing = self._strongest_residual(seen, fit)
-            newborn = Tracks(np.array([self._next_id]), pointing[None], np.zeros((1, 2, 3)))
-            trial = refine(self._link, seen, Tracks.join([fit.tracks, newborn]), 15)
+            trial = self._joined(seen, fit.tracks, self._strongest_residual(seen, fit))
             if fit.cost - trial.cost < _ALIVE * len(self._soundings):
                 break
             fit, self._next_id = trial, self._next_id + 1

@@ -26,13 +26,14 @@ from linksim.studies.variants import Design, Variant
 
 _WORTHWHILE = 0.01
 _AGE_BINS = 10
+_OF_WHOLE_RUN = ("updates_per_s", "travel_m", "moving_share")
 
 
 def cadence(
     scenario: Scenario | str | os.PathLike[str],
     out: str | os.PathLike[str],
     *,
-    seeds: int = 6,
+    seeds: int = 5,
     keep: float = 0.9,
     axes: Mapping[str, Iterable[Any]] | None = None,
     jobs: int | None = None,
@@ -98,7 +99,10 @@ def cadence(
         "finished": True,
         "seeds": chosen,
         "keep": keep,
-        "notes": design.notes,
+        "notes": [
+            _legend(design, len(chosen), ideals[scene(design.centre), chosen[0]]),
+            *design.notes,
+        ],
         "failures": failures,
         "points": list(points.values()),
         "groups": groups,
@@ -108,13 +112,26 @@ def cadence(
     return summary(folder)
 
 
+def _legend(design: Design, seeds: int, ideal: Ideal) -> str:
+    keys = ", ".join(
+        f"{k}={value}" for k, value in asdict(design.centre).items() if value is not None
+    )
+    period_s = design.base.frame_period_s
+    return (
+        f"As in the scenario: {keys}. Intervals are 95% over {seeds} seeds. Frames go out every "
+        f"{period_s * 1e3:g} ms and count from {ideal.first * period_s * 1e3:g} ms on."
+    )
+
+
 def _point(variant: Variant, runs: list[tuple[Path, Ideal]]) -> Summary:
     """Seeds are the samples, and each difference is taken within a seed before averaging."""
     summaries, gains, ages = [], [], []
     for path, ideal in runs:
         log = load(path)
         rate, time_s = column(log, "rate_bps_hz"), column(log, "time_s")
-        summaries.append(summary(log.isel(frame=slice(ideal.first, None))))
+        whole = summary(log)
+        settled = summary(log.isel(frame=slice(ideal.first, None)))
+        summaries.append(settled | {name: whole[name] for name in _OF_WHOLE_RUN})
         gains.append((ideal.gain_of(rate), ideal.gain, summaries[-1]["rigid_rate_mean_bps_hz"]))
         gain = rate - column(log, "rigid_rate_bps_hz")
         ages.append(_by_age(time_s, gain, column(log, "update_requested_s"), variant.period_s))

@@ -19,7 +19,7 @@ from linksim.timeline.yardsticks import ideal_shapes, random_shapes
 Row = dict[str, Any]
 
 WAVEFORMS = ("ofdm", "otfs", "afdm")
-OPTIMISED = {
+_OPTIMISED: dict[str, Row] = {
     "optimised": {},
     "optimised, no constraint": {"control.sensing_threshold": 0},
     "best of 8, no constraint": {"control.sensing_threshold": 0, "control.optimizer": "multistart"},
@@ -36,7 +36,7 @@ def rates_and_gains(scenario: Scenario) -> dict[str, list[Row]]:
     link, paths = _draw(scenario)
     shapes = {"rigid": np.zeros((len(paths), link.elements))}
     shapes["random"] = random_shapes(link, scenario.seed, np.arange(len(paths)))
-    shapes |= {name: _optimise(scenario.replace(keys), paths) for name, keys in OPTIMISED.items()}
+    shapes |= {name: _optimise(scenario.replace(keys), paths) for name, keys in _OPTIMISED.items()}
     tables: dict[str, list[Row]] = {"rates": [], "gains": []}
     for waveform in WAVEFORMS:
         link = make_link(scenario.replace({"waveform.kind": waveform}))

@@ -96,7 +96,7 @@ class Pool:
             values[key] = outcome.value
         return {key: values[key] for key in calls}
 
-    def _executor(self) -> futures.Executor:
+    def _executor(self) -> Any:
         if self._client is not None:
             return self._client.get_executor(pure=False)
         return loky.get_reusable_executor(self._jobs, env=_ONE_THREAD, timeout=30)

@@ -17,14 +17,14 @@ from linksim.timeline.simulation import Simulation
 OPTIMIZERS = ("gradient", "gradient-warm", "multistart", "predictive")
 
 _AXES: dict[str, list[Any]] = {
-    "period_s": [0.005, 0.01, 0.02, 0.05, 0.1],
+    "period_s": [0.005, 0.01, 0.02, 0.05, 0.1, 0.2],
     "speed_m_s": [0.0, 30.0, 100.0, 208.0],
     "morph_speed_m_s": [1.07, 0.3, 0.1, 0.05],
     "latency_s": [0.0, 0.002, 0.01, 0.03],
     "optimizer": list(OPTIMIZERS),
     "snr_db": [-10.0, 0.0, 10.0, 20.0],
 }
-_GRID_PERIODS = 3
+_GRID_PERIODS = 4
 _FRAMES_PER_REPORT = 2
 _JITTER = 0.05
 
@@ -44,7 +44,7 @@ class Variant:
 
 
 class Design:
-    """`groups` lists the variants along each axis. The first of `variants` is the scenario's own."""
+    """`groups` lists the variants along each axis. `variants[0]` is the scenario's own."""
 
     def __init__(self, scenario: Scenario, axes: Mapping[str, Iterable[Any]]) -> None:
         if scenario.channel.kind == "random":
@@ -126,7 +126,7 @@ class Design:
             raise LinksimError(f"{name} is not an axis of the study. {suggestion(name, _AXES)}")
         base, centre = self.base, self.centre
         shortest_s = max(base.link.feedback_period_s, base.frame_period_s)
-        periods = [each for each in _AXES["period_s"] if shortest_s <= each < base.duration_s]
+        periods = [each for each in _AXES["period_s"] if shortest_s <= each <= base.duration_s]
         axes = _AXES | {"period_s": periods} | {name: plain(list(v)) for name, v in given.items()}
         for name, values in axes.items():
             for value in values:
@@ -156,12 +156,13 @@ class Design:
             return [replace(self.centre, **dict(zip(values, each, strict=True))) for each in points]
 
         periods = axes["period_s"]
-        few = np.unique(np.linspace(0, len(periods) - 1, _GRID_PERIODS).round().astype(int))
+        # The shortest periods cost most to run, and differ least.
+        few = periods[-_GRID_PERIODS:]
         return {
             "period": along(
                 optimizer=axes["optimizer"] or [self.centre.optimizer], period_s=periods
             ),
-            "grid": along(speed_m_s=axes["speed_m_s"], period_s=[periods[i] for i in few]),
+            "grid": along(speed_m_s=axes["speed_m_s"], period_s=few),
             **{
                 name: along(**{name: axes[name]})
                 for name in ("speed_m_s", "morph_speed_m_s", "latency_s")

@@ -49,7 +49,7 @@ class LinkMeter:
     def __init__(self, scenario: Scenario, link: Link, clock: Clock) -> None:
         self._link, self._clock, self._metrics = link, clock, scenario.metrics
         self._one_tap = scenario.link.detector == "one-tap"
-        self._estimator = link.pilots and Estimator(link.pilots, clock.size, link.noise)
+        self._estimator = Estimator(link.pilots, clock.size, link.noise) if link.pilots else None
 
     def measure(self, frames: Received) -> Rows:
         link, shapes = self._link, frames.sent.setting.shapes

@@ -71,8 +71,8 @@ class PilotReporter:
         return report, rows
 
     def _row_of(self, report: Report | None) -> Rows:
-        names = ("path_id", "power", "delay_s", "aoa_azimuth_deg", "aoa_zenith_deg")
-        names += ("aod_azimuth_deg", "aod_zenith_deg")
+        names = ["path_id", "power", "delay_s", "aoa_azimuth_deg", "aoa_zenith_deg"]
+        names += ["aod_azimuth_deg", "aod_zenith_deg"]
         table = np.full((len(names), self._width), np.nan)
         if report is not None:
             table[:, : len(report.path_id)] = (

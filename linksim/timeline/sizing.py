@@ -34,8 +34,9 @@ def batch_frames(scenario: Scenario, link: Link, rays: int, longest_tap: int) ->
     needed += _COMPLEX_BYTES * 3 * scenario.sensing.window_frames * link.rx.size**2
     if needed > (limit := min(MOST_BYTES, _installed_bytes() / 2)):
         raise LinksimError(
-            f"A frame would need {needed / 1e9:.1f} GB of memory; the limit is {limit / 1e9:.1f} GB. "
-            "Lower waveform.size, link.streams, the number of elements or the number of paths."
+            f"A frame would need {needed / 1e9:.1f} GB of memory; the limit is "
+            f"{limit / 1e9:.1f} GB. Lower waveform.size, link.streams, or the number of elements "
+            "or paths."
         )
     frames = _BATCH_BYTES / (_COMPLEX_BYTES * values)
     if scenario.control.policy == "ideal":

@@ -21,7 +21,7 @@ ALONE = "stand alone, with no neighbour to give a velocity"
 
 @dataclass(frozen=True, eq=False)
 class Cleaned:
-    """`kept` and the lists in `faults` index the points. A piece begins wherever `starts` is set."""
+    """`kept` and the lists in `faults` index the points. A piece begins where `starts` is set."""
 
     kept: np.ndarray
     starts: np.ndarray

@@ -107,7 +107,8 @@ def read_series(options: SeriesOptions) -> Samples:
         )
     if alone:
         warn(
-            f"{table.path}: {len(alone):,} row(s) last one instant and are dropped ({some_lines(alone)})."
+            f"{table.path}: {len(alone):,} row(s) last one instant and are dropped "
+            f"({some_lines(alone)})."
         )
     if misfits and np.mean(np.abs(np.concatenate(misfits))) > 0.15:
         warn(

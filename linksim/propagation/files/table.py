@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -164,7 +164,8 @@ class Table:
 
     def _decimal_mark(self, cells: dict[int, list[str]]) -> str:
         """The mark that some cell proves, as 1,5 and 1.234,5 do and 1,234 does not."""
-        proven, doubtful = {}, {}
+        proven: dict[str, tuple[int, str]] = {}
+        doubtful: dict[str, tuple[int, str]] = {}
         for column in cells.values():
             for line, cell in zip(self.lines, column, strict=True):
                 if match := re.fullmatch(r"[-+]?[\d.,]*([.,])\d*([eE][-+]?\d+)?", cell):
@@ -184,7 +185,7 @@ class Table:
         )
 
 
-def _reader(text: str, delimiter: str) -> "csv._reader":
+def _reader(text: str, delimiter: str) -> Any:
     lines = (line.strip(" \n") + "\n" for line in io.StringIO(text))
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 

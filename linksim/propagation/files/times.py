@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal, InvalidOperation
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -108,9 +109,7 @@ def _clock(cell: str) -> Decimal:
 
 def _over_midnight(exact: dict[str, Decimal], path: Path) -> dict[str, Decimal]:
     ordered = sorted(exact.values())
-    gap, morning = max(
-        ((b - a, a) for a, b in zip(ordered, ordered[1:], strict=False)), default=(0, 0)
-    )
+    gap, morning = max(((b - a, a) for a, b in pairwise(ordered)), default=(0, 0))
     if gap <= _DAY_S // 2 or ordered[-1] >= _DAY_S:
         return exact
     warn(f"{path}: the clock times are taken to cross midnight. Add dates if they do not.")
