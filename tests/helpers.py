@@ -1,10 +1,13 @@
-"""Bridges from the dense reference and the outside data to linksim's types."""
+"""Small scenarios, common assertions, and bridges from the dense reference to linksim's types."""
 
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import linksim
 from linksim.phy.paths import Paths
 from linksim.phy.response import Sampling
 from linksim.phy.surface import Surface, direction
@@ -50,3 +53,58 @@ def response_of(link, y_t, y_r):
 
 def normal(rng, *shape):
     return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2)
+
+
+def scene(changes=None, **keys):
+    """Three movers on different taps before a 3 x 2 receiver: small, and free of warnings."""
+    scenario = linksim.Scenario(
+        duration_s=0.01,
+        frame_period_s=2.5e-4,
+        waveform={"size": 16, "prefix": 8},
+        link={"streams": 2},
+        rx={"elements": [3, 2]},
+        channel={
+            "scatterers": [
+                {"position_m": [-30, 25, 4], "velocity_m_s": [200, 20, 0]},
+                {"position_m": [40, 35, -12], "velocity_m_s": [-120, 0, 10]},
+                {"position_m": [5, 28, 14], "velocity_m_s": [0, 30, 0]},
+            ]
+        },
+        control={"period_s": 0.004, "latency_s": 0.0005, "iterations": 8},
+    )
+    return scenario.replace(changes, **keys)
+
+
+def listed(paths, changes=None, **keys):
+    """Explicit paths between rigid surfaces."""
+    base = {"channel.scatterers": [], "channel.paths": paths, "control.policy": "rigid"}
+    return scene(base | {"link.streams": 1} | (changes or {}), **keys)
+
+
+def run(scenario, **plugins):
+    return linksim.Simulation(scenario, **plugins).run()
+
+
+def gains(log):
+    return (log.path_gain_re + 1j * log.path_gain_im).values
+
+
+def assert_same_rows(first, second, names=None):
+    """Bit for bit, on the frames and variables that both have."""
+    shared_names = names or set(first.variables) & set(second.variables)
+    for name in shared_names:
+        count = min(len(first[name]), len(second[name]))
+        np.testing.assert_array_equal(first[name][:count], second[name][:count], err_msg=name)
+
+
+def assert_doppler_is_the_slope_of_the_phase(log, tolerance_hz):
+    turned = np.angle(gains(log)[1:] * gains(log)[:-1].conj()) / (2 * np.pi)
+    doppler, step_s = log.path_doppler_hz.values, float(log.time_s[1])
+    misfit = (turned - (doppler[1:] + doppler[:-1]) / 2 * step_s + 0.5) % 1 - 0.5
+    assert np.nanmax(np.abs(misfit)) < tolerance_hz * step_s
+
+
+def command(*arguments, **options):
+    """The real program, in a process of its own."""
+    line = [sys.executable, "-m", "linksim", *map(str, arguments)]
+    return subprocess.run(line, capture_output=True, text=True, timeout=120, **options)

@@ -1,0 +1,30 @@
+import os
+import signal
+import sys
+import warnings
+from types import SimpleNamespace
+
+import pytest
+
+for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ[name] = "1"
+os.environ["MPLBACKEND"] = "agg"
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch, tmp_path):
+    """The command line in this process, in an empty folder. An exception fails the test."""
+    from linksim.cli import main
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    monkeypatch.setattr(sys, "unraisablehook", sys.unraisablehook)
+
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["linksim", *map(str, arguments)])
+        with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
+            main()
+        out, err = capsys.readouterr()
+        return SimpleNamespace(code=stop.value.code, out=out, err=err)
+
+    return call

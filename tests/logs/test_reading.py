@@ -1,0 +1,146 @@
+"""Loading, summarising and exporting, and the compatibility of released files."""
+
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy.io import loadmat
+
+import linksim
+from linksim.logs.export import export, write_points
+from linksim.logs.statistics import error_rate_interval, ratio_interval
+from tests.helpers import assert_same_rows, run, scene
+
+VERSION_1 = Path(__file__).with_name("version_1.h5")
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    path = tmp_path_factory.mktemp("log") / "run.h5"
+    linksim.Simulation(scene({"channel.scatterers.0.name": "=1+1 é"}, snr_db=-3)).run(path)
+    return path
+
+
+def test_a_version_1_log_opens_whole_and_can_be_repeated(tmp_path):
+    log = linksim.load(VERSION_1)
+    with h5py.File(VERSION_1) as file:
+        for name, dataset in file.items():
+            if isinstance(dataset, h5py.Dataset) and dataset.ndim and not dataset.is_scale:
+                np.testing.assert_array_equal(log[name], dataset[()])
+        np.testing.assert_array_equal(
+            log.update_travel_m, file["updates/travel_m"][: log.sizes["update"]]
+        )
+    assert linksim.summary(log)["frames"] == 24 and log.sizes["update"] == 1
+    np.testing.assert_allclose(run(VERSION_1).rigid_rate_bps_hz, log.rigid_rate_bps_hz, rtol=1e-9)
+    export(VERSION_1, tmp_path / "old.mat")
+
+
+def test_plain_h5py_and_xarray_read_a_log(path):
+    with h5py.File(path) as file:
+        datasets = []
+        file.visititems(
+            lambda _, item: datasets.append(item) if isinstance(item, h5py.Dataset) else None
+        )
+        for dataset in datasets:
+            assert dataset.dtype.kind in "if" and dataset.chunks is None
+            assert dataset.attrs["units"] and dataset.attrs["long_name"]
+        assert json.loads(file.attrs["scenario"])["waveform"]["c1"] == 3 / 32
+    with xr.open_dataset(path) as plain, xr.open_dataset(path, group="updates") as updates:
+        assert plain.rx_covariance_re.dims == ("snapshot", "rx_element", "rx_element_2")
+        assert_same_rows(plain, linksim.load(path), list(linksim.load(path).drop_dims("update")))
+        assert updates.travel_m.dims == ("update",)
+
+
+def test_loading_is_lazy_and_labelled(path, monkeypatch):
+    reads, read = [], h5py.Dataset.__getitem__
+    monkeypatch.setattr(
+        h5py.Dataset, "__getitem__", lambda d, key: reads.append(d.name) or read(d, key)
+    )
+    log = linksim.load(path)
+    assert log.path_name[0] == "=1+1 é" and log.path_doppler_hz.units == "Hz"
+    assert (
+        log.path_doppler_hz[-1, ::-1].values.tolist()
+        == log.path_doppler_hz.values[-1, ::-1].tolist()
+    )
+    assert set(reads) == {"/frames_written", "/updates/updates_written", "/path_doppler_hz"}
+
+
+def test_a_log_repeats_its_run(path):
+    assert_same_rows(linksim.load(path), run(path))
+
+
+def test_what_is_left_out_of_metrics_is_not_logged():
+    log = run(scene(metrics=["rigid_rate"]))
+    assert not {"rate_bps_hz", "bits", "music_error_deg"} & set(log)
+    assert "rate_mean_bps_hz" not in linksim.summary(log)
+
+
+def test_the_summary_equals_the_plain_arithmetic(path):
+    log = linksim.load(path)
+    figures, rate = linksim.summary(path, outage_bps_hz=6.5), log.rate_bps_hz.values
+    moves = [np.abs(np.diff(log[name], axis=0)).sum() for name in ("tx_shape_m", "rx_shape_m")]
+    expected = {
+        "rate_p5_bps_hz": np.percentile(rate, 5),
+        "gain_over_rigid_bps_hz": np.mean(rate - log.rigid_rate_bps_hz.values),
+        "outage": np.mean(rate < 6.5),
+        "ber": log.bit_errors.values.sum() / (40 * 64),
+        "misses": np.sum(~(log.music_error_deg.values <= 5)),
+        "updates_per_s": 300,
+        "travel_m": sum(moves),
+    }
+    assert {name: figures[name] for name in expected} == pytest.approx(expected)
+    assert figures["angle_error_median_deg"] == pytest.approx(
+        np.nanmedian(log.music_error_deg), 0.002
+    )
+
+
+def test_zero_errors_is_a_bound():
+    figures = linksim.summary(run(scene(snr_db=50)))
+    assert figures["ber"] is None and figures["ber_high"] == pytest.approx(3 / 40, rel=0.05)
+
+
+def test_intervals_cover_the_truth_when_errors_come_in_bursts():
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(400):
+        errors = rng.binomial(256, 0.25 * (rng.random(500) < 0.04))
+        _, low, high = error_rate_interval(errors, np.full(500, 256))
+        scale = rng.uniform(1, 3, 8)
+        _, least, most = ratio_interval(0.7 * scale + rng.normal(0, 0.1, 8), scale)
+        covered.append((low <= 0.01 <= high, least <= 0.7 <= most))
+    np.testing.assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.035)
+
+
+def test_exports_hold_the_logs_numbers(path, tmp_path, monkeypatch):
+    monkeypatch.setattr("linksim.logs.export._VALUES_AT_ONCE", 1000)
+    log = linksim.load(path)
+    for name, updates in (("a.csv", False), ("updates.csv", True), ("a.mat", False)):
+        export(path, tmp_path / name, updates)
+    table = pd.read_csv(tmp_path / "a.csv", float_precision="round_trip")
+    np.testing.assert_array_equal(
+        table["scatterer_position_m_2_1"], log.scatterer_position_m[:, 2, 1]
+    )
+    np.testing.assert_array_equal(table["time_s"], log.time_s)
+    np.testing.assert_allclose(
+        pd.read_csv(tmp_path / "updates.csv")["update_travel_m"], log.update_travel_m
+    )
+    matlab = loadmat(tmp_path / "a.mat", simplify_cells=True)
+    assert_same_rows(matlab, log, list(log))
+    assert matlab["path_names"][0] == "=1+1 é" and matlab["units"]["time_s"] == "s"
+    with pytest.raises(linksim.LinksimError, match="--overwrite"):
+        export(path, tmp_path / "a.csv")
+
+
+def test_names_stay_text_in_a_spreadsheet(tmp_path):
+    points = [
+        {"keys": {"name": name, "snr_db": -3}, "runs": 1} for name in ("=SUM(A1)", "@x", "car")
+    ]
+    write_points({"points": points}, tmp_path / "a.csv", overwrite=False)
+    assert (tmp_path / "a.csv").read_text().split()[1:] == [
+        "'=SUM(A1),-3,1",
+        "'@x,-3,1",
+        "car,-3,1",
+    ]

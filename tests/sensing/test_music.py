@@ -1,0 +1,157 @@
+"""MUSIC against the paper's equations, an outside implementation and the Cramér–Rao bound."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import linksim
+from linksim.phy.response import Response
+from linksim.phy.surface import direction, separation_deg
+from linksim.sensing import music
+from linksim.sensing.bounds import arrival_bound_deg, source_covariance
+from linksim.sensing.grid import Grid, SearchRange
+from linksim.sensing.scoring import assigned_errors_deg
+from tests import reference
+from tests.helpers import listed, normal, run, scene, surface
+
+AZIMUTH, ZENITH = np.array([52.3, 118.9]), np.array([71.7, 104.1])
+TWO = [
+    {"aoa_azimuth_deg": 52.3, "aoa_zenith_deg": 71.7, "aod_azimuth_deg": 60.0},
+    {"aoa_azimuth_deg": 118.9, "aoa_zenith_deg": 104.1, "aod_azimuth_deg": 125.0, "delay_s": 1e-7},
+]
+SENSING = {
+    "link.streams": 2,
+    "metrics": ["angles"],
+    "waveform.size": 64,
+    "control.policy": "random",
+}
+
+
+def snapshots(morphed, noise=0.1):
+    rng, array = np.random.default_rng(0), surface((3, 2))
+    shape = rng.uniform(-1, 1, 6) * morphed
+    steering = array.steering(shape, direction(AZIMUTH, ZENITH))
+    return array, shape, steering @ normal(rng, 2, 64) + noise * normal(rng, 6, 64)
+
+
+@pytest.mark.parametrize("morphed", [False, True])
+def test_the_spectrum_equals_the_papers_and_pyroomacoustics(morphed):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        from pyroomacoustics.doa import MUSIC
+    array, shape, samples = snapshots(morphed)
+    azimuth, zenith = np.radians(np.arange(3, 180, 7)), np.radians(np.arange(5, 180, 9))
+    # One frequency bin, at which the wavelength is 1 m.
+    outside = MUSIC(
+        array.positions(shape).T, 8, 8, c=1.0, num_src=2, dim=3, azimuth=azimuth, colatitude=zenith
+    )
+    outside.locate_sources(np.repeat(samples[:, None], 5, axis=1), freq_bins=[1])
+    grid = outside.grid
+    at = direction(np.degrees(grid.azimuth), np.degrees(grid.colatitude))
+    ours = music.spectrum(array, music.covariance(samples), shape, 2, at)
+    np.testing.assert_allclose(ours, 6 * grid.values, rtol=1e-9)
+    papers = [
+        reference.music_spectrum(samples, 2, (3, 2), shape, phi, theta)
+        for phi, theta in zip(grid.azimuth, grid.colatitude, strict=True)
+    ]
+    np.testing.assert_allclose(ours, papers, rtol=1e-9)
+
+
+@pytest.mark.parametrize("morphed", [False, True])
+def test_without_noise_the_estimates_are_exact_off_the_grid(morphed):
+    array, shape, samples = snapshots(morphed, noise=0)
+    covariances = music.covariance(samples)[None]
+    found = music.estimate(
+        Grid(array, SearchRange()), covariances, shape[None], np.array([64]), None, 4
+    )
+    errors = assigned_errors_deg(direction(AZIMUTH, ZENITH)[None], np.ones((1, 2), bool), found)
+    assert errors.max() < 1e-4 and np.isnan(found[0, 2:]).all()
+
+
+def test_the_bound_equals_that_of_a_numerical_fisher_matrix():
+    rng, array, noise, size = np.random.default_rng(1), surface((3, 2)), 0.3, 50
+    shape, arrival = rng.uniform(-1, 1, 6), direction(AZIMUTH, ZENITH)[None]
+    taps, dopplers = np.zeros((1, 2), int), np.array([[0.001, -0.002]])
+    response = Response(
+        array.steering(shape, arrival), normal(rng, 1, 3, 2), taps, normal(rng, 1, 2, 1), dopplers
+    )
+    s = source_covariance(response, size)[0]
+
+    def covariance(x):
+        a = array.steering(shape, direction(x[:2], x[2:4]))
+        sources = np.array([[x[4], x[6] + 1j * x[7]], [x[6] - 1j * x[7], x[5]]])
+        return a @ sources @ a.conj().T + x[8] * np.eye(6)
+
+    x = np.array([*AZIMUTH, *ZENITH, s[0, 0].real, s[1, 1].real, s[0, 1].real, s[0, 1].imag, noise])
+    slopes = [
+        np.linalg.solve(covariance(x), covariance(x + h) - covariance(x - h)) / 2e-5
+        for h in 1e-5 * np.eye(9)
+    ]
+    variances = np.diag(np.linalg.inv(size * np.einsum("iab,jba->ij", slopes, slopes).real))
+    expected = np.sqrt(variances[:2] * np.sin(np.radians(ZENITH)) ** 2 + variances[2:4])
+    np.testing.assert_allclose(
+        arrival_bound_deg(array, shape[None], arrival, response, noise, size)[0], expected, 1e-6
+    )
+
+
+def test_the_error_approaches_the_logged_bound_at_high_snr():
+    log = run(listed(TWO, SENSING, snr_db=30, duration_s=0.2))
+    ratio = np.sqrt((log.music_error_deg**2).mean("frame") / (log.aoa_bound_deg**2).mean("frame"))
+    np.testing.assert_allclose(ratio, 1, atol=0.08)
+
+
+def test_a_window_averages_frames_but_not_across_a_move():
+    one, eight = (
+        run(listed(TWO, SENSING | {"sensing.window_frames": n}, duration_s=0.05)) for n in (1, 8)
+    )
+    assert float(eight.music_error_deg.mean() / one.music_error_deg.mean()) == pytest.approx(
+        8**-0.5, 0.25
+    )
+    window = music.Window(surface(), 3)
+    shapes = np.array([0, 0, 0, 0, 0.5, 0.5])[:, None] * np.ones(4)
+    assert window.average(np.ones((6, 4, 4), complex), shapes)[1].tolist() == [1, 2, 3, 3, 1, 2]
+
+
+def test_the_number_of_sources_can_be_estimated():
+    log = run(listed(TWO, SENSING | {"sensing.sources": "estimate"}))
+    assert (log.music_source_count == 2).all() and log.sizes["source"] == 4
+
+
+def test_coherent_paths_are_missed_and_the_log_shows_it():
+    """One stream on one tap at one Doppler leaves a signal space of one dimension."""
+    paths = [TWO[0], TWO[1] | {"delay_s": 0.0}]
+    log = run(listed(paths, SENSING | {"link.streams": 1}))
+    assert linksim.summary(log)["found_share"] < 0.5
+    assert linksim.summary(run(listed(paths, SENSING)))["found_share"] > 0.95
+
+
+def test_too_many_sources_give_one_warning_and_nan_and_the_link_runs():
+    with pytest.warns(linksim.LinksimWarning, match="at most 2 source") as caught:
+        log = run(scene({"rx.elements": [2, 2]}))
+    assert len(caught) == 1
+    assert log.music_azimuth_deg.isnull().all() and log.music_error_deg.isnull().all()
+    assert linksim.summary(log)["misses"] == 120 and log.rate_bps_hz.min() > 5
+
+
+def test_the_mirror_of_a_flat_surface_is_reported():
+    keys = SENSING | {"sensing.azimuth_deg": [-180, 180], "rx.elements": [3, 3], "snr_db": 30}
+    with pytest.warns(linksim.LinksimWarning, match="mirror"):
+        flat = run(listed(TWO, keys | {"control.policy": "rigid"}))
+    morphed = run(listed(TWO, keys))
+    assert flat.music_mirrored.all() and linksim.summary(flat)["found_share"] <= 0.5
+    assert not morphed.music_mirrored.any() and morphed.music_error_deg.max() < 0.5
+
+
+def test_a_grating_lobe_does_not_push_out_another_source():
+    paths = [TWO[0] | {"aoa_zenith_deg": 1.0}, TWO[1] | {"gain": 0.3}]
+    log = run(listed(paths, SENSING | {"rx.elements": [3, 3]}))
+    assert log.music_error_deg[:, 1].max() < 5
+
+
+def test_estimates_are_assigned_before_scoring():
+    truth = direction(np.array([[10.0, 100, 50]]), np.array([[90.0, 90, 90]]))
+    found = direction(np.array([[-80.0, 9]]), np.array([[90.0, 90]]))
+    errors = assigned_errors_deg(truth, np.array([[True, True, False]]), found)
+    np.testing.assert_allclose(errors, [[1, 180, np.nan]])
+    assert separation_deg(truth[0, 0], truth[0, 1]) == pytest.approx(90)

@@ -1,0 +1,43 @@
+import pandas as pd
+import pytest
+
+import linksim
+from linksim.studies import paper_rates
+
+# Gains over rigid in bit/s/Hz at 10 dB and N = 16, found by an independent dense implementation.
+INDEPENDENT = [
+    ([-90, 90], 2, 0.6, 1.6),
+    ([-90, 90], 5, 1.4, 4.1),
+    ([0, 180], 2, 0.2, 1.1),
+    ([0, 180], 5, 0.3, 2.9),
+]
+
+
+@pytest.mark.parametrize(("azimuths", "paths", "random", "optimised"), INDEPENDENT)
+def test_the_gains_agree_with_an_independent_implementation(azimuths, paths, random, optimised):
+    keys = {"channel.azimuth_deg": azimuths, "channel.path_count": paths, "waveform.size": 16}
+    tables = paper_rates.rates_and_gains(
+        linksim.Scenario.load("paper", keys | {"duration_s": 0.03})
+    )
+    gains = (
+        pd.DataFrame(tables["gains"])
+        .query("snr_db == 10 and waveform == 'ofdm'")
+        .set_index("surface")
+    )
+    assert gains["gain_bps_hz"]["random"] == pytest.approx(random, abs=0.3)
+    assert gains["gain_bps_hz"]["optimised, no constraint"] == pytest.approx(optimised, abs=0.3)
+    rates = pd.DataFrame(tables["rates"]).groupby(["surface", "snr_db"])["rate_bps_hz"]
+    assert (rates.max() - rates.min()).max() < 1e-9
+
+
+def test_every_table_and_figure_is_written(tmp_path):
+    tables = linksim.paper(tmp_path, draws=8, jobs=2)
+    assert {path.stem for path in tmp_path.glob("*.csv")} == set(tables)
+    assert len(list(tmp_path.glob("*.png"))) == 9
+    errors = tables["bit_errors"].query("size == 1024 and snr_db == 10").groupby("detector")["ber"]
+    assert errors.max()["lmmse"] < errors.min()["one-tap"]
+    assert (
+        tables["convergence"].groupby(["azimuths", "paths"])["rate_bps_hz"].diff().dropna() > -1e-3
+    ).all()
+    with pytest.raises(linksim.LinksimError, match="--overwrite"):
+        linksim.paper(tmp_path)
