@@ -1,6 +1,7 @@
 """Users' text files, in whatever encoding their editor or spreadsheet chose."""
 
 import codecs
+import unicodedata
 from pathlib import Path
 
 from linksim.errors import LinksimError, warn
@@ -12,6 +13,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "backslashreplace") for byte in range(128, 256)
+}
 
 
 def marked_encoding(start: bytes) -> str | None:
@@ -39,12 +43,13 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
             raise LinksimError(f"{path} is not {encoding or 'UTF-8'} text: {error}.") from None
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
         warn(
-            f"{path}, line {line}, is not UTF-8, so the file is read as Windows-1252. Numbers are "
+            f"{path}, line {line}, has bytes that are not UTF-8, read as Windows-1252. Numbers are "
             "unaffected; if names look wrong, save it as UTF-8."
         )
-        text = data.decode("cp1252", errors="backslashreplace")
+        text = data.decode("utf-8", errors="surrogateescape").translate(_WINDOWS_1252)
     if "\0" in text:
         raise LinksimError(f"{path} is not a text file.")
+    text = unicodedata.normalize("NFC", text)
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 

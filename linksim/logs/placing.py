@@ -1,5 +1,6 @@
 """Putting a file in its place without harming what is there."""
 
+import errno
 import os
 import shutil
 import sys
@@ -57,6 +58,18 @@ def check_space(folder: Path, needed: int) -> None:
             f"The log needs {needed / 1e9:.3g} GB, and {folder} has {free / 1e9:.3g} GB free. "
             "Lower duration_s, raise frame_period_s or sensing.snapshot_every, or write elsewhere."
         )
+
+
+def try_space(scratch: Path, needed: int) -> None:
+    """Meet a quota or a limit on file size now: HDF5 can crash on one while it builds a file."""
+    if hasattr(os, "posix_fallocate"):
+        with scratch.open("xb") as file:
+            try:
+                os.posix_fallocate(file.fileno(), 0, needed)
+            except OSError as error:
+                if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                    raise
+        scratch.unlink()
 
 
 def scratch_path(path: Path) -> Path:

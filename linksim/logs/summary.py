@@ -125,11 +125,13 @@ def _angles(log: xr.Dataset) -> Summary:
         targets, found = targets + np.isfinite(truth).sum(), found + len(hits)
         squares += hits @ hits
         counts += np.histogram(errors.clip(_ERROR_EDGES_DEG[0]), _ERROR_EDGES_DEG)[0]
-    middle = np.searchsorted(counts.cumsum(), counts.sum() / 2)
+    middle = np.searchsorted(counts.cumsum(), np.add(counts.sum(), (1, 2)) // 2).clip(
+        0, len(counts) - 1
+    )
     return {
         "found_share": found / targets if targets else np.nan,
         "misses": targets - found,
-        "angle_error_median_deg": _ERROR_EDGES_DEG[middle : middle + 2].mean()
+        "angle_error_median_deg": _ERROR_EDGES_DEG[[middle, middle + 1]].mean()
         if counts.any()
         else np.nan,
         "angle_error_rms_found_deg": np.sqrt(squares / found) if found else np.nan,

@@ -45,6 +45,7 @@ class LogWriter:
     def __enter__(self) -> Self:
         scratch = placing.scratch_path(self._path)
         try:
+            placing.try_space(scratch, self._layout.bytes)
             self._file = h5py.File(scratch, "x")
             try:
                 placing.hold(self._file.id.get_vfd_handle())
@@ -126,7 +127,8 @@ class LogWriter:
         self._written, self._waiting, self._updates = written, [], []
 
     def _failure(self, error: Exception, comfort: str) -> LinksimError:
-        reason = str(error).partition("error message = '")[2].partition("'")[0] or error
+        reason = str(error).partition("error message = '")[2].partition("'")[0]
+        reason = reason or getattr(error, "strerror", None) or str(error)
         return LinksimError(f"{self._live_path} could not be written: {reason}. {comfort}")
 
 

@@ -30,17 +30,12 @@ class SensingTrade:
     grid: Grid
     allowance: float
 
-    @property
-    def draws(self) -> int:
-        return len(_SPREADS) * _CANDIDATES * self.link.elements
-
     def improve(
         self,
         objective: Objective,
         best: Ascent,
         limits_m: np.ndarray,
         paths: Paths,
-        uniforms: np.ndarray,
     ) -> Ascent:
         """Each round scatters candidates, lets them climb to enough rate, and keeps the best."""
         counts = paths.present.sum(axis=1)
@@ -50,11 +45,10 @@ class SensingTrade:
         problems = np.arange(len(best))
         rows = problems.repeat(_CANDIDATES)
         shapes, values, risk = best.shapes.copy(), best.values.copy(), self.risk(paths, best.shapes)
-        draws = uniforms.reshape(len(best), len(_SPREADS), _CANDIDATES, -1)
-        for round_, spread in enumerate(_SPREADS):
-            anywhere = limits_m[0] + np.ptp(limits_m, axis=0) * draws[:, round_].reshape(
-                len(rows), -1
-            )
+        # A fixed pattern, so that the optimiser's own draws are the same with and without a trade.
+        pattern = np.random.default_rng(0).random((len(_SPREADS), _CANDIDATES, self.link.elements))
+        for spread, places in zip(_SPREADS, pattern, strict=True):
+            anywhere = np.tile(limits_m[0] + np.ptp(limits_m, axis=0) * places, (len(best), 1))
             starts = shapes[rows] + spread * (anywhere - shapes[rows])
             # Half of the candidates keep the transmit shape, and with it much of the rate.
             starts[::2, : self.link.tx.size] = shapes[rows[::2], : self.link.tx.size]

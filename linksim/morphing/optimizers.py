@@ -40,7 +40,7 @@ class GradientAscent:
 
     @property
     def draws(self) -> int:
-        return self.starts * self.link.elements + (self.trade.draws if self.trade else 0)
+        return self.starts * self.link.elements
 
     def plan(
         self, reports: Sequence[Report], actuator: Actuator, start_s: float, uniforms: np.ndarray
@@ -54,7 +54,7 @@ class GradientAscent:
         starts = self._random_starts(uniforms)
         if self.warm_start:
             starts[:, 0] = current
-        best = self._best(objective, starts, self.link.limits_m, report.paths, uniforms)
+        best = self._best(objective, starts, self.link.limits_m, report.paths)
         return plan_of(objective, current, best)
 
     def ideal(self, paths: Paths, uniforms: np.ndarray) -> np.ndarray:
@@ -62,9 +62,8 @@ class GradientAscent:
         shapes = np.zeros((len(paths), self.link.elements))
         instants = self.link.response(paths, shapes).instants(self.link.waveform.size)
         for _, rows in groups(instants):
-            part, draws = paths[rows], uniforms[rows]
-            starts = self._random_starts(draws)
-            best = self._best(self._objective(part), starts, self.link.limits_m, part, draws)
+            part, starts = paths[rows], self._random_starts(uniforms[rows])
+            best = self._best(self._objective(part), starts, self.link.limits_m, part)
             shapes[rows] = best.shapes
         return shapes
 
@@ -72,24 +71,16 @@ class GradientAscent:
         return RateObjective.of_frames(self.link, paths, self.threshold, self.penalty)
 
     def _random_starts(self, uniforms: np.ndarray) -> np.ndarray:
-        own = uniforms[:, : self.starts * self.link.elements]
-        return self.link.random_shapes(own.reshape(len(own), self.starts, -1))
+        return self.link.random_shapes(uniforms.reshape(len(uniforms), self.starts, -1))
 
     def _best(
-        self,
-        objective: Objective,
-        starts: np.ndarray,
-        limits_m: np.ndarray,
-        sensed: Paths,
-        uniforms: np.ndarray,
+        self, objective: Objective, starts: np.ndarray, limits_m: np.ndarray, sensed: Paths
     ) -> Ascent:
         """The best climb from starts [problem, start, element], then traded for sensing."""
         best = self._search(objective, starts, limits_m)
         if self.trade is None:
             return best
-        return self.trade.improve(
-            objective, best, limits_m, sensed, uniforms[:, -self.trade.draws :]
-        )
+        return self.trade.improve(objective, best, limits_m, sensed)
 
     def _search(self, objective: Objective, starts: np.ndarray, limits_m: np.ndarray) -> Ascent:
         problems, count, _ = starts.shape

@@ -73,16 +73,14 @@ class Predictive(GradientAscent):
         farthest_m = objective.reach_m[-1]
         limits_m = np.array([current - farthest_m, current + farthest_m]).clip(*self.link.limits_m)
         low, high = limits_m
-        own = uniforms[:, : self.starts * self.link.elements].reshape(1, self.starts, -1)
+        own = uniforms.reshape(1, self.starts, -1)
         # Starts lie at every distance: near ones cost little travel, far ones may be better.
         distance = np.linspace(0.3, 1, self.starts)[:, None]
         starts = current + distance * (low + (high - low) * own - current)
         starts[0, 0], starts[0, 1:2] = current, actuator.target_m
         typical = [int(np.searchsorted(objective.weights.cumsum(), 0.5))]
         sensed = replace(report.paths, arrival=arrival[typical], departure=departure[typical])
-        plan = plan_of(
-            objective, current, self._best(objective, starts, limits_m, sensed, uniforms)
-        )
+        plan = plan_of(objective, current, self._best(objective, starts, limits_m, sensed))
         gain = plan.objective_after - plan.objective_before
         if self.trade is None and gain < _WORTH_MOVING * plan.objective_before:
             return replace(plan, target_m=current, objective_after=plan.objective_before)

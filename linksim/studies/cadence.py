@@ -174,9 +174,7 @@ def _conclusion(study: Summary) -> Summary:
     if best[name] < _WORTHWHILE * centre["rigid_rate_mean_bps_hz"]:
         verdict = f"Morphing does not pay here: at best {optimizer} gains {gain} over rigid"
         return {"period_s": None, "conclusion": f"{verdict}, under 1% of the rate."}
-    if best[f"{name}_low"] <= 0:
-        verdict = f"Morphing does not pay here, as far as {best['runs']} seeds can tell"
-        return {"period_s": None, "conclusion": f"{verdict}: at best {optimizer} gains {gain}."}
+    doubt = f", though {best['runs']} seeds cannot tell it from zero" * (best[f"{name}_low"] <= 0)
     longest = [point for point in line if point[name] >= study["keep"] * best[name]][-1]
     period_s = longest["keys"]["period_s"]
     return {
@@ -184,7 +182,7 @@ def _conclusion(study: Summary) -> Summary:
         "conclusion": f"Re-optimise every {period_s * 1e3:g} ms: that is the longest period "
         f"{'tried, and it' if longest is line[-1] else 'that'} keeps {study['keep']:.0%} of the "
         f"best gain of {optimizer}, which is {gain} over rigid at "
-        f"{best['keys']['period_s'] * 1e3:g} ms.",
+        f"{best['keys']['period_s'] * 1e3:g} ms{doubt}.",
     }
 
 

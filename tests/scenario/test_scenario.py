@@ -30,7 +30,7 @@ REFUSED = [
     ({"rx.morph_range_wavelengths": [0.5, 1]}, "must include 0"),
     ({"link.streams": 5}, "more than the 4 elements of tx.elements"),
     ({"frame_period_s": 1e-6}, "shorter than a frame, which lasts 1.2e-06 s"),
-    ({"waveform.prefix": 1}, "Set waveform.prefix to 3 or more"),
+    ({"waveform.prefix": 1}, "Set waveform.prefix to 2 or more"),
     ({"channel.delays": "fractional"}, "tails included.*Set waveform.prefix to 13"),
     ({"waveform.prefix": 17}, "longer than waveform.size"),
     ({"waveform.kind": "otfs", "waveform.delay_bins": 5}, "must divide"),
@@ -52,7 +52,10 @@ REFUSED = [
             "frame_period_s": 0.01,
             "control.period_s": 1,
         }
-        | {"channel": {"max_range_m": 1e5, "path_count": 4}, "control.policy": "rigid"},
+        | {
+            "channel": {"max_range_m": 1e5, "path_count": 4, "azimuth_deg": [0, 180]},
+            "control.policy": "rigid",
+        },
         "GB of memory",
     ),
 ]

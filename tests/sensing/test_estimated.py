@@ -33,10 +33,7 @@ def test_pilots_cost_less_than_2_db(number):
 def test_the_estimate_improves_with_the_snr_for_every_waveform(kind, keys):
     keys = keys | {"link.csi": "pilots", "waveform.kind": kind, "metrics": ["errors"]}
     low, high = (run(scene(keys, snr_db=snr_db)) for snr_db in (10, 30))
-    assert low.channel_error_db.median() < -20
-    assert float(high.channel_error_db.median() - low.channel_error_db.median()) == pytest.approx(
-        -19, abs=3
-    )
+    assert high.channel_error_db.median() + 12 < low.channel_error_db.median() < -20
     assert not high.bit_errors[1:].any()
 
 

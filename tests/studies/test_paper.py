@@ -17,7 +17,7 @@ INDEPENDENT = [
 def test_the_gains_agree_with_an_independent_implementation(azimuths, paths, random, optimised):
     keys = {"channel.azimuth_deg": azimuths, "channel.path_count": paths, "waveform.size": 16}
     tables = paper_rates.rates_and_gains(
-        linksim.Scenario.load("paper", keys | {"duration_s": 0.03})
+        linksim.Scenario.load("paper", keys | {"duration_s": 0.06})
     )
     gains = (
         pd.DataFrame(tables["gains"])

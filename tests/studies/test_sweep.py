@@ -82,7 +82,7 @@ def test_points_add_seeds_until_they_are_precise(tmp_path):
     with pytest.warns(LinksimWarning, match="snr_db = 40 stopped at max_seeds"):
         runs = linksim.sweep(
             scene(),
-            {"snr_db": [-10, -3, 40]},
+            {"snr_db": [-15, -7, 40]},
             tmp_path / "a",
             min_bit_errors=150,
             max_seeds=9,

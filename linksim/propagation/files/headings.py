@@ -44,13 +44,13 @@ class Heading:
     def of(cls, text: str) -> Self:
         name = unicodedata.normalize("NFKC", text)
         bracket = re.search(r"[(\[{](.*?)[)\]}]", name)
-        unit = bracket[1].strip().lower() if bracket else None
+        unit = bracket[1].strip(" -").lower() if bracket else None
         name = re.sub(r"[(\[{].*?[)\]}]", " ", name)
         name = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[XYZ])(?=[A-Z][a-z])", " ", name).lower()
         words = re.findall(r"[^\W_]+|°", name)
-        if not unit and len(words) > 1 and words[-1] in _UNITS:
-            unit = words.pop()
-            words = words[:-1] if words[-1] == "in" else words
+        if len(words) > 1 and words[-1] in _UNITS:
+            unit = unit or words[-1]
+            words = words[:-2] if words[-2] == "in" else words[:-1]
         return cls(text.strip(), tuple(words), _UNITS.get(unit or "", unit) or None)
 
     @property
