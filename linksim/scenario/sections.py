@@ -46,7 +46,7 @@ class LinkSection(Section):
     combiner: Literal["none", "eigen"] = "none"
     detector: Literal["lmmse", "one-tap"] = "lmmse"
     csi: Literal["perfect", "pilots"] = "perfect"  # derived
-    pilot_blocks: Annotated[Count, Field(le=64)] = 2
+    pilot_blocks: Annotated[Count, Field(le=64)] = 3
     feedback_period_s: Positive = 1e-3
 
 

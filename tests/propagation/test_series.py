@@ -24,7 +24,7 @@ def truth():
 
 @pytest.fixture
 def table(truth):
-    """Every 2 ms, in which a phase turns dozens of times. The transmitter's frame is the world's."""
+    """Every 2 ms, in which a phase turns dozens of times. The tx frame is the world's."""
     log = truth.isel(frame=slice(None, None, 8))
     legs = [log.scatterer_position_m - log[f"{end}_position_m"] for end in ("tx", "rx")]
     columns = {
