@@ -79,14 +79,14 @@ class SensingTrade:
         return risk
 
     def _risk(self, paths: Paths, shapes: np.ndarray) -> np.ndarray:
-        link, size = self.link, self.link.waveform.size
+        link, size, noise = self.link, self.link.waveform.size, self.link.assumed_noise
         frames, count = paths.gain.shape
         rx_shapes = link.split(shapes)[1]
         response = link.response(paths, shapes).precoded(link.precoder(shapes, paths))
         sources = source_covariance(response, size)
-        bound_deg = arrival_bound_deg(link.rx, rx_shapes, paths.arrival, response, link.noise, size)
+        bound_deg = arrival_bound_deg(link.rx, rx_shapes, paths.arrival, response, noise, size)
         basis, steering = np.linalg.qr(response.rx)
-        snr, vectors = np.linalg.eigh(steering @ sources @ hermitian(steering) / link.noise)
+        snr, vectors = np.linalg.eigh(steering @ sources @ hermitian(steering) / noise)
         snr = np.maximum(snr, 1e-9)[..., None]
         # First-order leakage of each true steering vector into one estimated noise dimension.
         leakage = ((snr + 1) / snr**2 * power(hermitian(vectors) @ steering)).sum(axis=1)

@@ -67,7 +67,7 @@ class RateObjective:
     def _evaluate(self, shapes: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         arrival, departure = self.arrival[rows], self.departure[rows]
         rx, tx = self.link.steering(shapes, arrival, departure)
-        value, by_rx, by_tx = _rate(rx, tx, self.factors[rows] / np.sqrt(self.link.noise))
+        value, by_rx, by_tx = _rate(rx, tx, self.factors[rows] / np.sqrt(self.link.assumed_noise))
         if self.coherence is not None and self.threshold is not None:
             trace, trace_by_rx, trace_by_tx = _trace(rx, tx, self.coherence[rows])
             # Rounding must not switch the penalty on where the trace ignores the shapes.

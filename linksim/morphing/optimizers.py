@@ -54,8 +54,7 @@ class GradientAscent:
         starts = self._random_starts(uniforms)
         if self.warm_start:
             starts[:, 0] = current
-        best = self._best(objective, starts, self.link.limits_m, report.paths)
-        return plan_of(objective, current, best)
+        return plan_of(objective, current, self._solved(objective, starts, report.paths))
 
     def ideal(self, paths: Paths, uniforms: np.ndarray) -> np.ndarray:
         """Shapes [frame, element], each for its own frame."""
@@ -63,8 +62,7 @@ class GradientAscent:
         instants = self.link.response(paths, shapes).instants(self.link.waveform.size)
         for _, rows in groups(instants):
             part, starts = paths[rows], self._random_starts(uniforms[rows])
-            best = self._best(self._objective(part), starts, self.link.limits_m, part)
-            shapes[rows] = best.shapes
+            shapes[rows] = self._solved(self._objective(part), starts, part).shapes
         return shapes
 
     def _objective(self, paths: Paths) -> RateObjective:
@@ -74,27 +72,25 @@ class GradientAscent:
         return self.link.random_shapes(uniforms.reshape(len(uniforms), self.starts, -1))
 
     def _best(
-        self, objective: Objective, starts: np.ndarray, limits_m: np.ndarray, sensed: Paths
+        self, objective: Objective, starts: np.ndarray, limits_m: np.ndarray, iterations: int
     ) -> Ascent:
-        """The best climb from starts [problem, start, element], then traded for sensing."""
-        best = self._search(objective, starts, limits_m)
-        if self.trade is None:
-            return best
-        return self.trade.improve(objective, best, limits_m, sensed)
-
-    def _search(self, objective: Objective, starts: np.ndarray, limits_m: np.ndarray) -> Ascent:
+        """Each problem's best climb from starts [problem, start, element]."""
         problems, count, _ = starts.shape
-        climbs = self._climbs(objective, starts, limits_m)
+        climbs = self._climbs(objective, starts, limits_m, iterations)
         winners = climbs.values.reshape(problems, count).argmax(axis=1)
         return climbs[np.arange(problems) * count + winners]
 
-    def _climbs(self, objective: Objective, starts: np.ndarray, limits_m: np.ndarray) -> Ascent:
+    def _climbs(
+        self, objective: Objective, starts: np.ndarray, limits_m: np.ndarray, iterations: int
+    ) -> Ascent:
         problems, count, _ = starts.shape
         flat, rows = starts.reshape(problems * count, -1), np.arange(problems).repeat(count)
         wavelength_m = self.link.tx.wavelength_m
-        return ascend(
-            objective, flat.clip(*limits_m), rows, limits_m, wavelength_m, self.iterations
-        )
+        return ascend(objective, flat.clip(*limits_m), rows, limits_m, wavelength_m, iterations)
+
+    def _solved(self, objective: Objective, starts: np.ndarray, sensed: Paths) -> Ascent:
+        best = self._best(objective, starts, limits_m := self.link.limits_m, self.iterations)
+        return self.trade.improve(objective, best, limits_m, sensed) if self.trade else best
 
 
 def plan_of(objective: Objective, current: np.ndarray, best: Ascent) -> Plan:

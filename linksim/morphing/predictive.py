@@ -78,29 +78,32 @@ class Predictive(GradientAscent):
         distance = np.linspace(0.3, 1, self.starts)[:, None]
         starts = current + distance * (low + (high - low) * own - current)
         starts[0, 0], starts[0, 1:2] = current, actuator.target_m
-        typical = [int(np.searchsorted(objective.weights.cumsum(), 0.5))]
-        sensed = replace(report.paths, arrival=arrival[typical], departure=departure[typical])
-        plan = plan_of(objective, current, self._best(objective, starts, limits_m, sensed))
+        best = self._race(objective, starts, limits_m)
+        if self.trade is not None:
+            typical = [int(np.searchsorted(objective.weights.cumsum(), 0.5))]
+            sensed = replace(report.paths, arrival=arrival[typical], departure=departure[typical])
+            return plan_of(
+                objective, current, self.trade.improve(objective, best, limits_m, sensed)
+            )
+        plan = plan_of(objective, current, best)
         gain = plan.objective_after - plan.objective_before
-        if self.trade is None and gain < _WORTH_MOVING * plan.objective_before:
+        if gain < _WORTH_MOVING * plan.objective_before:
             return replace(plan, target_m=current, objective_after=plan.objective_before)
         return plan
 
-    def _search(self, objective: Objective, starts: np.ndarray, limits_m: np.ndarray) -> Ascent:
+    def _race(self, objective: Objective, starts: np.ndarray, limits_m: np.ndarray) -> Ascent:
         """All starts climb a little, and the best few go on.
 
         The two ends hardly depend on each other, so the best of each are also tried together.
         """
         first = min(_FIRST_ITERATIONS, self.iterations)
-        climbs = replace(self, iterations=first)._climbs(objective, starts, limits_m)
+        climbs = self._climbs(objective, starts, limits_m, first)
         leaders = climbs.shapes[np.argsort(-climbs.values, kind="stable")[:_LEADERS]]
         at_tx = np.arange(self.link.elements) < self.link.tx.size
         mixed = leaders[:1]
         for end in (at_tx, ~at_tx):
             trials = np.where(end, climbs.shapes, mixed)
             mixed = trials[[objective(trials, np.zeros(len(trials), int))[0].argmax()]]
-        onward = replace(self, iterations=self.iterations - first)
-        best = GradientAscent._search(
-            onward, objective, np.vstack([leaders, mixed])[None], limits_m
-        )
+        finalists = np.vstack([leaders, mixed])[None]
+        best = self._best(objective, finalists, limits_m, self.iterations - first)
         return replace(best, iterations=best.iterations + first)

@@ -35,6 +35,11 @@ class Link:
     def elements(self) -> int:
         return self.tx.size + self.rx.size
 
+    @property
+    def assumed_noise(self) -> float:
+        """What detectors and optimisers reckon with: no less than rounding adds to the signal."""
+        return max(self.noise, 1e-14 * self.tx.size**2 * self.rx.size)
+
     @cached_property
     def prefix_phases(self) -> np.ndarray:
         return prefix_phases(self.waveform, self.prefix)

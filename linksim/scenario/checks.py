@@ -28,8 +28,6 @@ def check_keys(scenario: Scenario) -> None:
                 f"{', '.join(f'channel.{key}' for key in keys)}: no effect, because channel.kind "
                 f'is "{scenario.channel.kind}" and not "{kind}".'
             )
-    if scenario.snr_db > 120:
-        warn("Above snr_db = 120, rounding can spoil rates on a channel that lacks full rank.")
 
 
 def check_timing(scenario: Scenario, link: Link, clock: Clock) -> None:

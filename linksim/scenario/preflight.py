@@ -99,6 +99,11 @@ def check_delays(link: Link, source: PathSource, paths: Paths, time_s: np.ndarra
 
 def check_paths(scenario: Scenario, link: Link, clock: Clock, source: PathSource) -> int:
     """Returns the last tap that a path was seen on."""
+    if link.assumed_noise > link.noise and {"rate", "rigid_rate"} & set(scenario.metrics):
+        warn(
+            f"Above snr_db = {-10 * np.log10(link.assumed_noise):.0f}, rounding can spoil the rate "
+            "of a channel that lacks full rank."
+        )
     if isinstance(source, RandomPaths):
         longest_s = source.max_delay_samples / clock.rate_hz
         check_prefix(link, longest_s, "With this channel.max_range_m, the longest path")

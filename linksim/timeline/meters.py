@@ -110,11 +110,11 @@ class LinkMeter:
         self, known: Response, samples: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | None]:
         link = self._link
-        arguments = known, samples, link.noise, link.waveform, link.prefix_phases
+        arguments = known, samples, link.assumed_noise, link.waveform, link.prefix_phases
         if self._one_tap:
             return detection.one_tap(*arguments), None
         estimates, log2_det = detection.lmmse(*arguments)
-        return estimates, log2_det / self._clock.size
+        return estimates, log2_det / self._clock.size if link.assumed_noise == link.noise else None
 
 
 class AngleMeter:
@@ -156,7 +156,7 @@ class AngleMeter:
             return bound
         response = frames.response.precoded(frames.sent.setting.precoder)
         return arrival_bound_deg(
-            link.rx, shapes, paths.arrival, response, link.noise, link.waveform.size
+            link.rx, shapes, paths.arrival, response, link.assumed_noise, link.waveform.size
         )
 
 

@@ -10,7 +10,7 @@ from linksim.morphing.forecast import forecast
 from linksim.morphing.policies import Triggered
 from linksim.phy.surface import direction, separation_deg
 from linksim.studies.ideal import ideal_of
-from tests.helpers import ROOT, listed, run, scene
+from tests.helpers import ROOT, assert_same_rows, listed, run, scene
 
 CROSSINGS = [linksim.Scenario.load(path) for path in sorted(ROOT.glob("data/crossing_*.toml"))]
 TRAFFIC = [
@@ -46,6 +46,12 @@ def test_the_studys_ideal_is_the_ideal_policy():
     }
     log = run(scene(keys, duration_s=0.03, metrics=["rate"]))
     np.testing.assert_array_equal(ideal.rate_bps_hz, log.rate_bps_hz[ideal.frames])
+
+
+def test_the_ideal_has_nothing_to_predict():
+    keys = {"control.policy": "ideal", "control.starts": 4, "metrics": ["rate"]}
+    logs = (run(scene(keys | {"control.optimizer": name})) for name in ("multistart", "predictive"))
+    assert_same_rows(*logs)
 
 
 def test_two_paths_are_made_orthogonal_at_both_ends():

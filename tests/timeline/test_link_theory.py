@@ -117,6 +117,13 @@ def test_only_lmmse_survives_a_subcarrier_of_doppler():
     assert lmmse == 0 and one_tap > 0.2
 
 
+def test_four_streams_over_two_paths_fail_even_without_noise():
+    keys = {"snr_db": 300, "metrics": ["errors"], "control.policy": "random"}
+    with pytest.warns(linksim.LinksimWarning, match="link.streams"):
+        figures = linksim.summary(run(linksim.Scenario.load("paper", keys)))
+    assert figures["ber"] == pytest.approx(0.18, abs=0.03)
+
+
 def test_a_waveform_of_ones_own_must_be_unitary():
     class SingleCarrier:
         size, scale = 16, 1
