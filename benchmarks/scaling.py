@@ -15,6 +15,8 @@ def main() -> None:
         elements = {"tx.elements": [side, side], "rx.elements": [side, side]}
         cases[f"{side} × {side} elements"] = link(FRAMES, BASE | elements)
     cases["50 paths"] = link(FRAMES, BASE | {"channel.path_count": 50})
+    cdl = {"channel": {"model": "A", "delay_spread_s": 40e-9}, "rx.velocity_m_s": [100, 0, 0]}
+    cases["CDL-A: 460 rays, as long a delay"] = link(FRAMES, BASE | cdl)
     cases["ten times the duration"] = link(10 * FRAMES, BASE)
     seconds = best_seconds(*map(runner, cases.values()), rounds=2)
     megabytes = []

@@ -9,6 +9,8 @@ from linksim.morphing.objective import RateObjective, phase_samples
 from linksim.phy.link import Link
 from linksim.phy.paths import Paths
 
+_MOST_RAYS = 48
+
 
 @dataclass(frozen=True, eq=False)
 class Report:
@@ -60,8 +62,15 @@ class Report:
         # These are fixed nodes of a quadrature, not part of the simulated randomness.
         nodes = np.random.default_rng(0).random((len(arrival), len(self.path_id), samples))
         response = self.link.response(self.paths, self.shapes[None])
-        factors = phase_samples(response, self.steady(span_s), nodes)
-        return RateObjective(self.link, arrival, departure, factors)
+        steady = self.steady(span_s)
+        factors = phase_samples(response, steady, nodes)
+        if len(self.power) <= _MOST_RAYS or self.power[steady].sum() > self.power.sum() / 2:
+            return RateObjective(self.link, arrival, departure, factors)
+        rays, scales = _stand_ins(self.power, len(arrival))
+        own = np.arange(len(arrival))[:, None], rays
+        return RateObjective(
+            self.link, arrival[own], departure[own], factors[own] * scales[..., None]
+        )
 
     def _paths(self, gain: np.ndarray, doppler_hz: np.ndarray) -> Paths:
         columns = gain, self.delay_s, doppler_hz, self.arrival, self.departure
@@ -87,3 +96,15 @@ class PerfectReport(Report):
 
     def steady(self, span_s: float) -> np.ndarray:
         return np.abs(self.doppler_hz) * span_s < 0.05
+
+
+def _stand_ins(power: np.ndarray, sets: int) -> tuple[np.ndarray, np.ndarray]:
+    """Sets of rays [set, ray] that stand for hundreds, and factors that give each set their power.
+
+    Rays are picked at even steps of the summed power, and a ray picked twice counts once, stronger.
+    """
+    step = power.sum() / _MOST_RAYS
+    marks = np.arange(_MOST_RAYS) + (np.arange(sets)[:, None] + 0.5) / sets
+    rays = np.searchsorted(power.cumsum(), step * marks)
+    picks = (rays[:, None] == rays[..., None]).sum(axis=-1) * (np.diff(rays, prepend=-1) > 0)
+    return rays, np.sqrt(step * picks / power[rays])

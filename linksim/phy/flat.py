@@ -59,10 +59,10 @@ def filtered(
     factors = _padded(factors)
     received = factors[:, :0].copy() if received is None else _padded(received)
     estimates, both = np.empty((2, problems, inputs, factors.shape[-1]), complex)
-    sums = lanes.empty(problems, paths * adjoint, inputs, outputs)
+    totals = np.empty((problems, paths * adjoint, inputs, outputs), complex)
+    sums = lanes.empty(*totals.shape[1:])
     work = lanes.empty(4, max(outputs, inputs), max(outputs, inputs))
-    _filter_all(products, factors, received, *work, estimates, both, sums)
-    totals = sums.reshape(*sums.shape[:-1], 2, WIDTH).sum(axis=-1).view(complex)[..., 0]
+    _filter_all(products, factors, received, *work, sums, estimates, both, totals)
     both = both[..., :samples]
     return Filtered(estimates[..., :samples], both.real, both.imag, totals)
 
@@ -82,6 +82,7 @@ def _filter_all(
     low: np.ndarray,
     w: np.ndarray,
     spare: np.ndarray,
+    sums: np.ndarray,
     estimates: np.ndarray,
     bias_and_pivots: np.ndarray,
     adjoint: np.ndarray,
@@ -92,7 +93,7 @@ def _filter_all(
         for p in range(adjoint.shape[1]):
             for i in range(inputs):
                 for r in range(outputs):
-                    put(adjoint, (k, p, i, r), every(0.0))
+                    put(sums, (p, i, r), every(0.0))
         for s in range(0, factors.shape[2], WIDTH):
             for r in range(outputs):
                 for i in range(inputs):
@@ -117,8 +118,14 @@ def _filter_all(
                 factor = gather(factors, (k, p, s))
                 for i in range(inputs):
                     for r in range(outputs):
-                        total = get(adjoint, (k, p, i, r)) + factor * get(w, (i, r))
-                        put(adjoint, (k, p, i, r), total)
+                        put(sums, (p, i, r), get(sums, (p, i, r)) + factor * get(w, (i, r)))
+        for p in range(adjoint.shape[1]):
+            for i in range(inputs):
+                for r in range(outputs):
+                    total = 0j
+                    for lane in range(WIDTH):
+                        total += complex(sums[p, i, r, lane], sums[p, i, r, WIDTH + lane])
+                    adjoint[k, p, i, r] = total
 
 
 @kernel

@@ -24,8 +24,11 @@ WIDTH = 8
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on first use and keep the result on disk."""
-    return numba.njit(function, cache=True, error_model="numpy", nogil=True)
+    """Compile on first use and keep the result on disk, if there is anywhere to write it."""
+    try:
+        return numba.njit(function, cache=True, error_model="numpy", nogil=True)
+    except RuntimeError:
+        return numba.njit(function, error_model="numpy", nogil=True)
 
 
 def empty(*shape: int) -> np.ndarray:

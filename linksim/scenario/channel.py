@@ -133,7 +133,7 @@ class ChannelSection(Section):
     aod_convention: Literal["physical", "paper"] = "physical"
     normalize: Flag = True
 
-    model: Literal["A", "B", "C", "D", "E"] = "A"
+    model: Literal["A", "B", "C", "D", "E"] | None = None  # derived: "A" for a CDL channel
     delay_spread_s: NonNegative = 30e-9
 
     def keys_in_use(self, kind: str) -> list[str]:

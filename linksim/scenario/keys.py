@@ -2,6 +2,7 @@
 
 import copy
 import os
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from typing import Any, get_args
@@ -26,11 +27,11 @@ def plain(value: Any) -> Any:
 
 
 def parse_value(text: str) -> Any:
-    """A TOML value, or else the text itself."""
+    """A TOML value, a number such as .5 that TOML refuses, or else the text itself."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
-        return text.strip()
+        return float(text) if re.fullmatch(r"\s*-?(\.\d+|\d+\.)\s*", text) else text.strip()
 
 
 def parse_values(text: str) -> list[Any]:

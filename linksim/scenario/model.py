@@ -133,6 +133,7 @@ class Scenario(Section):
             "link.streams": min(math.prod(self.tx.elements), math.prod(self.rx.elements)),
             "link.csi": "pilots" if control.csi == "estimated" else "perfect",
             "channel.kind": kind,
+            **({"channel.model": "A"} if kind == "cdl" else {}),
             "sensing.azimuth_deg": channel.azimuth_deg if random else (0.0, 180.0),
             "control.policy": "ideal" if random else "periodic",
             "control.horizon_s": control.period_s + min(1.4 * self.wavelength_m / slowest_m_s, 0.1),

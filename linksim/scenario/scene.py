@@ -45,7 +45,7 @@ def make_source(
     recorded = channel.kind == "scatterers" and channel.tracks
     followed, tracks = make_tracks(scenario, clock) if recorded else ({}, {})
     tx, rx = (_terminal(scenario, end, own.pop(end, followed.get(end))) for end in ("tx", "rx"))
-    if channel.kind == "cdl":
+    if channel.kind == "cdl" and channel.model:
         rng = generator(scenario.seed, Stream.SCENE)
         return cdl(channel.model, channel.delay_spread_s, tx, rx, scenario.wavelength_m, rng)
     if channel.kind == "paths" and channel.series:

@@ -1,5 +1,9 @@
 """Calls spread over local processes or a Dask cluster. A call that fails costs only itself."""
 
+import os
+import signal
+import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from concurrent import futures
@@ -99,7 +103,13 @@ class Pool:
     def _executor(self) -> Any:
         if self._client is not None:
             return self._client.get_executor(pure=False)
-        return loky.get_reusable_executor(self._jobs, env=_ONE_THREAD, timeout=30)
+        return loky.get_reusable_executor(
+            self._jobs,
+            timeout=30,
+            initializer=_serve_parent,
+            initargs=(os.getpid(),),
+            env=_ONE_THREAD,
+        )
 
     def _room(self) -> int:
         """Enough calls under way to keep all workers busy, and no more: results can be large."""
@@ -113,6 +123,19 @@ class Pool:
             if kind not in self._said:
                 self._said.add(kind)
                 warn(message)
+
+
+def _serve_parent(parent: int) -> None:
+    """A worker leaves Ctrl-C to its parent, and does not outlive one that was killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
 
 
 def _attempt(call: Callable[[], Any], version: str) -> Outcome:

@@ -4,6 +4,7 @@ import hashlib
 import json
 import tempfile
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -93,12 +94,11 @@ def _finished(path: Path) -> bool:
 
 
 def _remove_leftovers(folder: Path) -> None:
-    """Of runs that were killed. One that is live belongs to another process at work here."""
-    leftovers = list(folder.glob(".*point-*.h5.*.tmp"))
-    if any(map(placing.is_live, leftovers)):
-        raise LinksimError(f"Another process is writing runs into {folder}. Wait for it to end.")
-    for path in leftovers:
-        path.unlink(missing_ok=True)
+    """Of runs that were killed."""
+    for path in folder.glob(".*point-*.h5.*.tmp"):
+        with suppress(FileNotFoundError):
+            if not placing.is_live(path):
+                path.unlink()
 
 
 def _difference(held: Any, wanted: Any, where: str) -> str | None:

@@ -5,6 +5,7 @@ import csv
 import numpy as np
 import pytest
 
+from linksim import Scenario, Simulation
 from tests.helpers import ROOT, gains, run, scene, shared
 
 OFFSETS = np.array([0.0447, 0.1413, 0.2492, 0.3715, 0.5129, 0.6797, 0.8844, 1.1481, 1.5195, 2.1551])
@@ -28,8 +29,6 @@ def rows(path, model=None):
 
 
 def rays(scenario):
-    from linksim import Simulation
-
     return Simulation(scenario)._source.paths(np.zeros(1, int), np.zeros(1))
 
 
@@ -96,3 +95,21 @@ def test_hundreds_of_rays_are_logged_as_clusters_and_morphing_gains():
     log = run(cdl("C", keys, metrics=["rate", "rigid_rate", "errors"], duration_s=0.004))
     assert log.sizes["path"] == 24
     assert (log.rate_bps_hz - log.rigid_rate_bps_hz)[4:].min() > 0.5
+
+
+def test_naming_a_model_chooses_the_cdl_channel():
+    assert Scenario(channel={"model": "A"}).replace(seed=1).channel.kind == "cdl"
+    assert Scenario(channel={"kind": "cdl"}).channel.model == "A"
+
+
+def test_predictive_gains_on_a_sample_of_the_rays():
+    keys = {"channel.delays": "whole", "control.policy": "once", "control.optimizer": "predictive"}
+    log = run(
+        cdl(
+            "C",
+            keys | {"rx.velocity_m_s": [100, 30, 0]},
+            metrics=["rate", "rigid_rate"],
+            duration_s=0.03,
+        )
+    )
+    assert (log.rate_bps_hz - log.rigid_rate_bps_hz)[60:].mean() > 2
