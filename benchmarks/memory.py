@@ -6,7 +6,16 @@ from pathlib import Path
 from benchmarks.measure import peak_megabytes, row
 
 # Every metric, on a short frame so that a million of them take a few minutes.
-KEYS = ("waveform.size=16", "waveform.prefix=8", "frame_period_s=2e-6", "rx.elements=[2,3]")
+KEYS = (
+    "waveform.size=16",
+    "waveform.prefix=8",
+    "frame_period_s=2e-6",
+    "rx.elements=[2,3]",
+    *(
+        f"channel.scatterers.{index}.velocity_m_s=[{speed},0,0]"
+        for index, speed in enumerate((30, -20))
+    ),
+)
 
 
 def main() -> None:

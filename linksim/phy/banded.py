@@ -5,6 +5,8 @@ Taking the samples in the order 0, N−1, 1, N−2, … folds the corners into a
 width, which a banded Cholesky factorisation then solves.
 """
 
+import threading
+
 import numpy as np
 
 from linksim.phy import lanes
@@ -14,6 +16,7 @@ from linksim.phy.response import Response, outer_products, reduce
 
 _CACHE_BYTES = 4_000_000
 _STRETCH_BYTES = 500_000
+_kept = threading.local()
 
 
 def solve(
@@ -36,7 +39,7 @@ def solve(
     rows, groups = size * inputs, len(taps)
     pivots, solution = lanes.empty(groups, rows), lanes.empty(groups, rows)
     matrices = lanes.empty(response.tap_count, outputs, inputs)
-    storage = lanes.empty(rows * band_width(size, inputs, response.tap_count - 1))
+    storage = _storage(rows * band_width(size, inputs, response.tap_count - 1))
     for g in range(groups):
         delays = np.flatnonzero(used[g].any(axis=0))
         width = band_width(size, inputs, int(np.ptp(delays)) if len(delays) else 0)
@@ -64,6 +67,13 @@ def solve(
     log2_det = -2 * np.log2(lanes.unpack_real(pivots, frames)).sum(axis=-1)
     folded = lanes.unpack(solution, frames).reshape(frames, size, inputs)
     return log2_det, np.ascontiguousarray(folded[:, place].swapaxes(1, 2))
+
+
+def _storage(count: int) -> np.ndarray:
+    """Kept from call to call, as the system would otherwise clear these megabytes every time."""
+    if len(getattr(_kept, "storage", ())) < count:
+        _kept.storage = lanes.empty(count)
+    return _kept.storage
 
 
 def band_width(size: int, inputs: int, delay_spread: int) -> int:

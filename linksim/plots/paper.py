@@ -178,7 +178,7 @@ def _frontier(table: pd.DataFrame) -> Figure:
     for row in table[table["azimuths"] == "paper"].itertuples():
         text = f"{row.rate_allowance:g}" if row.rate_allowance else "rate only"
         ax.annotate(
-            text, (row.loss, row.found_share), (5, -14), textcoords="offset points", size="small"
+            text, (row.loss, row.found_share), (6, -26), textcoords="offset points", size="small"
         )
     ax.margins(x=0.12)
     return figure
@@ -191,7 +191,7 @@ def _bit_errors(table: pd.DataFrame) -> Figure:
     )
     for ax, ((streams, size, detector), case) in zip(panels, cases, strict=True):
         _lines(ax, case, "waveform", "snr_db", "ber", f"{streams} streams, N = {size}, {detector}")
-        ax.set(yscale="log", ylim=(1e-5 if streams == 2 else 1e-2, 0.6))
+        ax.set(yscale="log", ylim=(1e-6 if streams == 2 else 1e-3, 1))
     return figure
 
 
