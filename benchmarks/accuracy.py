@@ -75,7 +75,7 @@ def pilots() -> None:
             np.interp(2, [-np.log10(linksim.summary(run)["ber"] or 1e-9) for run in runs], snrs_db)
         )
 
-    blocks = (1, 2, 4)
+    blocks = (1, 2, 3, 4)
     row(
         "extra SNR for a BER of 1e-2",
         *(f"`pilot_blocks` = {count}" for count in blocks),

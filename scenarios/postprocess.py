@@ -19,8 +19,9 @@ for state, frames in (("moving", moving), ("still", ~moving)):
 
 figure = Figure(figsize=(11, 3.3), dpi=120, layout="constrained")
 left, middle, right = figure.subplots(1, 3)
-linksim.plots.scene(log, left)
+halfway = log.sizes["frame"] // 2
+linksim.plots.scene(log, left, frame=halfway)
 linksim.plots.rate(log, middle)
-linksim.plots.spectrum(log, right, frame=log.sizes["frame"] // 2)
-figure.savefig(path.with_suffix(".png"))
+linksim.plots.spectrum(log, right, frame=halfway)
+figure.savefig(path.with_suffix(".png"), bbox_inches="tight")
 print(f"Wrote {path.with_suffix('.png')}.")
