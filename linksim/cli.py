@@ -255,11 +255,11 @@ def tracks(
         scenario = linksim.Scenario.load(file, keys)
     else:
         scenario = linksim.Scenario(channel={"tracks": {"file": file}}).replace(keys)
-    plot = output or Path(f"{file.name.partition('.')[0]}.tracks.png")
-    draw(scenario, plot, overwrite or output is None)
     lines, table = describe(scenario)
     print(*lines, sep="\n")
     print_table(table)
+    plot = output or Path(f"{file.name.partition('.')[0]}.tracks.png")
+    draw(scenario, plot, overwrite or output is None)
     print(f"Wrote {plot}.")
 
 

@@ -18,6 +18,7 @@ from linksim.sensing.music import most_sources
 
 _MOST_FRAMES = 4000
 _PATHS_AT_ONCE = 50_000
+_PILOTS_REACH_SUBCARRIERS = 1 / 3
 
 
 def _sampled_frames(clock: Clock, rays: int) -> Iterator[np.ndarray]:
@@ -107,6 +108,7 @@ def check_paths(scenario: Scenario, link: Link, clock: Clock, source: PathSource
     if isinstance(source, RandomPaths):
         longest_s = source.max_delay_samples / clock.rate_hz
         check_prefix(link, longest_s, "With this channel.max_range_m, the longest path")
+        _warn_of_doppler(scenario, link, source.max_doppler_hz)
         _warn_of_counts(scenario, link, source.count, source.count)
         return int(link.sampling.prefix_needed(np.array(longest_s)))
     most_rays = most_paths = 0
@@ -130,6 +132,12 @@ def check_paths(scenario: Scenario, link: Link, clock: Clock, source: PathSource
         raise LinksimError(
             f"A Doppler of {fastest_hz:.4g} Hz is beyond half of bandwidth_hz, and would alias."
         )
+    _warn_of_doppler(scenario, link, fastest_hz)
+    _warn_of_counts(scenario, link, most_rays, most_paths)
+    return int(link.sampling.prefix_needed(paths.delay_s).max())
+
+
+def _warn_of_doppler(scenario: Scenario, link: Link, fastest_hz: float) -> None:
     designed = link.pilots or (scenario.waveform.kind == "afdm" and "errors" in scenario.metrics)
     if designed and fastest_hz > 1.01 * scenario._max_doppler_hz:
         warn(
@@ -137,8 +145,12 @@ def check_paths(scenario: Scenario, link: Link, clock: Clock, source: PathSource
             f"set for {scenario._max_doppler_hz:.0f} Hz. Raise max_speed_m_s to "
             f"{np.ceil(fastest_hz * scenario.wavelength_m / 2):.0f}."
         )
-    _warn_of_counts(scenario, link, most_rays, most_paths)
-    return int(link.sampling.prefix_needed(paths.delay_s).max())
+    subcarriers = fastest_hz * link.waveform.size / scenario.bandwidth_hz
+    if link.pilots and "errors" in scenario.metrics and subcarriers > _PILOTS_REACH_SUBCARRIERS:
+        warn(
+            f"The Doppler reaches {subcarriers:.2f} subcarriers, and pilots ahead of the data "
+            "cannot foretell so much change. Expect bit errors, or lower waveform.size."
+        )
 
 
 def _warn_of_counts(scenario: Scenario, link: Link, rays: int, paths: int) -> None:

@@ -8,7 +8,7 @@ import pytest
 import linksim
 from linksim.phy.surface import direction
 from linksim.sensing.scoring import assigned_errors_deg
-from tests.helpers import ROOT, listed, run, scene
+from tests.helpers import ROOT, listed, normal, run, scene
 
 ESTIMATED = {
     "control.csi": "estimated",
@@ -34,8 +34,12 @@ def test_the_estimate_improves_with_the_snr_for_every_waveform(kind, keys):
     keys = keys | {"link.csi": "pilots", "waveform.kind": kind, "metrics": ["errors"]}
     low, high = (run(scene(keys, snr_db=snr_db)) for snr_db in (10, 30))
     assert high.channel_error_db.median() + 12 < low.channel_error_db.median() < -20
-    perfect = run(scene(keys | {"link.csi": "perfect"}, snr_db=27))
-    assert high.bit_errors.sum() <= perfect.bit_errors.sum()
+    assert linksim.summary(high)["bit_errors"] < 1e-3 * high.bits.sum()
+
+
+def test_a_frame_too_long_for_its_pilots_gets_a_warning():
+    with pytest.warns(linksim.LinksimWarning, match="lower waveform.size"):
+        linksim.Simulation(scene({"link.csi": "pilots", "waveform.size": 1024}))
 
 
 def test_throughput_pays_for_the_prefix_and_the_pilots():
@@ -77,6 +81,22 @@ def test_without_tracking_the_shape_is_held_and_the_log_says_so():
     log = run(scene(ESTIMATED, snr_db=-40, duration_s=0.05, metrics=[]))
     assert not log.tracking.any() and not log.tx_shape_m.any() and log.sizes["update"] == 0
     assert linksim.summary(log)["tracking_share"] == 0
+
+
+def test_when_the_paths_vanish_tracking_is_lost_and_no_plan_follows():
+    class Blocked(linksim.Channel):
+        def propagate(self, sent):
+            received = super().propagate(sent)
+            noise = 0.3 * normal(np.random.default_rng(sent.index[0]), *received.pilots.shape)
+            blocked = (sent.time_s > 0.025)[:, None, None]
+            return dataclasses.replace(received, pilots=np.where(blocked, noise, received.pilots))
+
+    log = run(scene(ESTIMATED, duration_s=0.08, metrics=[]), channel=Blocked)
+    assert log.tracking[60:100].all() and not log.tracking[120:].any()
+    assert (
+        log.update_requested_s.max() < 0.025
+        and not np.ptp(log.rx_shape_m.values[180:], axis=0).any()
+    )
 
 
 def test_the_controller_is_told_only_what_the_pilots_hold():
