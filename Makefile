@@ -9,7 +9,7 @@ demo: .venv/.base
 	$(BIN)/linksim report out/highway.h5 -o out/highway.html --overwrite
 
 test: .venv/.test
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

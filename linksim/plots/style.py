@@ -14,10 +14,8 @@ from matplotlib.figure import Figure
 from linksim.errors import LinksimError
 
 # Okabe and Ito's palette, which stays distinct under every common colour blindness.
-BLUE, ORANGE, GREEN, RED, SKY, PINK = COLOURS = (
-    *("#0072B2", "#E69F00", "#009E73"),
-    *("#D55E00", "#56B4E9", "#CC79A7"),
-)
+BLUE, RED, SKY = "#0072B2", "#D55E00", "#56B4E9"
+COLOURS = (BLUE, "#E69F00", "#009E73", RED, SKY, "#CC79A7")
 GREY = "#595959"
 MARKERS = "os^Dv"
 LINES = ("-", "--", "-.", ":")

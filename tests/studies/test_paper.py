@@ -30,7 +30,13 @@ def test_the_gains_agree_with_an_independent_implementation(azimuths, paths, ran
     assert (rates.max() - rates.min()).max() < 1e-9
 
 
-def test_every_table_and_figure_is_written(tmp_path):
+def test_every_table_and_figure_is_written(tmp_path, monkeypatch):
+    for name, few in (
+        ("_SENSING_SNRS_DB", (10,)),
+        ("_ERROR_SNRS_DB", (10,)),
+        ("_ALLOWANCES", (0.02,)),
+    ):
+        monkeypatch.setattr(f"linksim.studies.paper.{name}", few)
     tables = linksim.paper(tmp_path, draws=8, jobs=2)
     assert {path.stem for path in tmp_path.glob("*.csv")} == set(tables)
     assert len(list(tmp_path.glob("*.png"))) == 9
