@@ -119,6 +119,26 @@ def test_one_tap_equals_lmmse_without_doppler_under_an_anticyclic_prefix():
     assert_allclose(detection.one_tap(*arguments), detection.lmmse(*arguments)[0], atol=1e-10)
 
 
+@pytest.mark.parametrize("stretch_bytes", [1, 200_000])
+@pytest.mark.parametrize(("size", "longest"), [(64, 8), (45, 3), (16, 8)])
+def test_factorising_in_stretches_equals_the_dense_solution(
+    monkeypatch, stretch_bytes, size, longest
+):
+    """Long frames go this way. Here the cache is made to look too small for short ones."""
+    monkeypatch.setattr(banded, "_CACHE_BYTES", 0)
+    monkeypatch.setattr(banded, "_STRETCH_BYTES", stretch_bytes)
+    rng = np.random.default_rng(size)
+    link = reference.Link(reference.random_paths(rng, 5, longest, 1.0), size)
+    y_t, y_r = rng.uniform(-1, 1, (2, 4))
+    h, received = link.matrix(y_t, y_r), normal(rng, 1, 4, size)
+    log2_det, solution = banded.solve(
+        response_of(link, y_t, y_r), 0.1, np.ones(8, complex), received
+    )
+    assert log2_det[0] == pytest.approx(reference.log2_det(h, 0.1), abs=1e-9)
+    expected = reference.lmmse_filter(h, 0.1) @ received.ravel()
+    np.testing.assert_allclose(solution.ravel(), expected, atol=1e-9)
+
+
 def test_a_frame_gets_the_same_bits_alone_and_among_others():
     rng = np.random.default_rng(0)
     shapes = rng.uniform(-1, 1, (2, 4))
