@@ -194,6 +194,11 @@ def named(name: str, interval: Interval) -> Summary:
     return dict(zip((name, f"{name}_low", f"{name}_high"), interval, strict=True))
 
 
+def interval_of(figures: Summary, name: str) -> list[Any]:
+    """The three values that `named` stored, with None for any that is unknown."""
+    return [figures.get(name + part) for part in ("", "_low", "_high")]
+
+
 def without_nan(figures: Summary) -> Summary:
     plain = {name: np.asarray(value).item() for name, value in figures.items()}
     return {

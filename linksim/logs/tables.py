@@ -1,7 +1,7 @@
 """Summaries as rows of text, for the terminal and for pages."""
 
 from linksim.logs.manifest import label
-from linksim.logs.summary import Summary
+from linksim.logs.summary import Summary, interval_of
 
 Table = list[list[str]]
 """Rows of cells, the headings first."""
@@ -69,7 +69,7 @@ def table(figures: Summary) -> Table:
 
 def with_interval(figures: Summary, name: str, form: str) -> str:
     """A figure ± the half-width of its 95% interval. A bit error rate's interval is lopsided."""
-    value, low, high = (figures.get(name + part) for part in ("", "_low", "_high"))
+    value, low, high = interval_of(figures, name)
     if value is None:
         return "–" if high is None else f"< {high:{form}}"
     if high is None or low == high:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from linksim.logs.summary import Summary
+from linksim.logs.summary import Summary, interval_of
 from linksim.plots import style
 
 _SHARE, _GAIN = "share_of_ideal_gain", "gain_over_rigid_bps_hz"
@@ -131,4 +131,4 @@ def _lines(
 
 
 def _interval(point: Summary, name: str) -> np.ndarray:
-    return np.array([point[name + part] for part in ("", "_low", "_high")], float)
+    return np.array(interval_of(point, name), float)

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from linksim.logs.manifest import label
-from linksim.logs.summary import Summary
+from linksim.logs.summary import Summary, interval_of
 from linksim.logs.tables import SWEEP_COLUMNS
 from linksim.plots import style
 
@@ -26,7 +26,7 @@ def against_key(figures: Summary, ax: Axes | None = None, *, name: str) -> Axes:
         others = ", ".join(str(label(value)) for k, value in point["keys"].items() if k != key)
         value = label(point["keys"][key])
         x = value if numeric[key] else values[key].index(value)
-        lines.setdefault(others, {})[x] = [point.get(name + part) for part in ("", "_low", "_high")]
+        lines.setdefault(others, {})[x] = interval_of(point, name)
     for index, (others, line) in enumerate(lines.items()):
         x_values = sorted(line)
         style.interval_line(

@@ -22,7 +22,7 @@ def make_tracks(scenario: Scenario, clock: Clock) -> tuple[dict[str, Track], dic
             "with channel.tracks.ids, or start_s and end_s."
         )
     end_s = (keys.end_s or np.inf) - keys.start_s
-    followed, taken = {}, set()
+    followed = {}
     for end in ("tx", "rx"):
         terminal = getattr(scenario, end)
         if (name := terminal.track) is None:
@@ -32,8 +32,8 @@ def make_tracks(scenario: Scenario, clock: Clock) -> tuple[dict[str, Track], dic
                 f"{end}.track: there is no track {name!r}. {suggestion(name, tables)}"
             )
         followed[end] = Track(tables[name], end_s, np.array(terminal.track_offset_m))
-        taken.add(name)
         _check_span(end, name, followed[end], keys.start_s, clock)
+    taken = scenario.tx.track, scenario.rx.track
     others = {name: table for name, table in tables.items() if name not in taken}
     return followed, {name: Track(table, end_s, np.zeros(3)) for name, table in others.items()}
 

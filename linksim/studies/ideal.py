@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from linksim.errors import collected_warnings
 from linksim.randomness import Stream, generator
 from linksim.scenario.model import Scenario
 from linksim.scenario.radio import make_optimizer
-from linksim.timeline.simulation import Simulation
+from linksim.timeline.simulation import quiet_simulation
 from linksim.timeline.yardsticks import ideal_shapes
 
 SETTLING_S = 0.02
@@ -48,8 +47,7 @@ def ideal_of(scenario: Scenario) -> Ideal:
         "iterations": None,
     }
     scenario = scenario.replace({f"control.{key}": value for key, value in keys.items()})
-    with collected_warnings():
-        simulation = Simulation(scenario)
+    simulation = quiet_simulation(scenario)
     link, clock = simulation._link, simulation._clock
     first = min(clock.first_frame_from(round(SETTLING_S * clock.rate_hz)), clock.frame_count // 2)
     edges = np.unique(np.linspace(first, clock.frame_count, _FRAMES + 1).astype(int))

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from linksim.errors import collected_warnings
 from linksim.logs.statistics import mean_interval
 from linksim.logs.summary import named
 from linksim.phy.link import Link
 from linksim.phy.paths import Paths
 from linksim.scenario.model import Scenario
 from linksim.scenario.radio import make_link, make_optimizer
-from linksim.timeline.simulation import Simulation
+from linksim.timeline.simulation import quiet_simulation
 from linksim.timeline.yardsticks import ideal_shapes, random_shapes
 
 Row = dict[str, Any]
@@ -104,8 +103,7 @@ def carry_over(scenario: Scenario) -> dict[str, list[Row]]:
 
 def _draw(scenario: Scenario) -> tuple[Link, Paths]:
     """The very channels that a run of this scenario meets."""
-    with collected_warnings():
-        simulation = Simulation(scenario)
+    simulation = quiet_simulation(scenario)
     frames = np.arange(simulation._clock.frame_count)
     return simulation._link, simulation._source.paths(frames, simulation._clock.time_s(frames))
 

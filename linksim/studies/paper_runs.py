@@ -3,19 +3,17 @@
 import numpy as np
 import xarray as xr
 
-from linksim.errors import collected_warnings
 from linksim.logs.statistics import error_rate_interval, mean_interval
 from linksim.logs.summary import named
 from linksim.scenario.model import Scenario
 from linksim.sensing.scoring import FOUND_WITHIN_DEG
 from linksim.studies.paper_rates import Row
-from linksim.timeline.simulation import Simulation
+from linksim.timeline.simulation import quiet_simulation
 
 
 def run(scenario: Scenario) -> xr.Dataset:
     """The paper's settings draw warnings, which docs/paper.md explains."""
-    with collected_warnings():
-        return Simulation(scenario).run()
+    return quiet_simulation(scenario).run()
 
 
 def sensing(scenario: Scenario, table: str) -> dict[str, list[Row]]:

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from linksim.errors import LinksimError, collected_warnings, suggestion
+from linksim.errors import LinksimError, suggestion
 from linksim.randomness import Stream, generator
 from linksim.scenario.keys import plain
 from linksim.scenario.model import Scenario
 from linksim.sensing.music import most_sources
-from linksim.timeline.simulation import Simulation
+from linksim.timeline.simulation import quiet_simulation
 
 OPTIMIZERS = ("gradient", "gradient-warm", "multistart", "predictive")
 
@@ -27,6 +27,7 @@ _AXES: dict[str, list[Any]] = {
 _GRID_PERIODS = 4
 _FRAMES_PER_REPORT = 2
 _JITTER = 0.05
+_ESTIMATED = {"control.csi": "estimated", "link.csi": None}
 
 
 @dataclass(frozen=True)
@@ -102,8 +103,7 @@ class Design:
         raise LinksimError(f"Too few of the study's scenes can be run. With {refusals[0]}")
 
     def _prepared(self, scenario: Scenario) -> Scenario:
-        with collected_warnings():
-            simulation = Simulation(scenario)
+        simulation = quiet_simulation(scenario)
         link, clock = simulation._link, simulation._clock
         metrics = ["rate", "rigid_rate", "errors", "angles"]
         if (
@@ -141,9 +141,8 @@ class Design:
         if centre.speed_m_s is None and axes["speed_m_s"]:
             self.notes.append("No speed axis: the scene has no velocities that can be scaled.")
             axes["speed_m_s"] = []
-        other = replace(centre, csi="estimated")
         if axes["snr_db"] and (refusal := _refusal(self.base.replace(_ESTIMATED))):
-            self.notes.append(f"No runs with {other.csi} knowledge. {refusal}")
+            self.notes.append(f"No runs with estimated knowledge. {refusal}")
             axes["snr_db"] = []
         return {
             name: sorted({*values, getattr(centre, name)}) if values or name == "period_s" else []
@@ -196,9 +195,6 @@ class Design:
         return keys
 
 
-_ESTIMATED = {"control.csi": "estimated", "link.csi": None}
-
-
 def _top_speed(scenario: Scenario) -> float | None:
     channel = scenario.channel
     if channel.kind == "paths" or channel.tracks:
@@ -212,8 +208,7 @@ def _top_speed(scenario: Scenario) -> float | None:
 
 def _refusal(scenario: Scenario) -> str | None:
     try:
-        with collected_warnings():
-            Simulation(scenario)
+        quiet_simulation(scenario)
     except LinksimError as error:
         return str(error)
     return None

@@ -11,7 +11,7 @@ import numpy as np
 import simpy
 from threadpoolctl import threadpool_limits
 
-from linksim.errors import LinksimError
+from linksim.errors import LinksimError, collected_warnings
 from linksim.logs import schema
 from linksim.logs.writer import LogWriter
 from linksim.morphing.policies import Policy
@@ -211,3 +211,9 @@ class Simulation:
             "axis": 3,
         }
         return schema.lay_out(scenario, sizes, source.names, self._metrics, self._plugins)
+
+
+def quiet_simulation(scenario: Scenario) -> Simulation:
+    """For a study, whose own runs or docs tell the user what the checks would warn of."""
+    with collected_warnings():
+        return Simulation(scenario)

@@ -49,7 +49,8 @@ def seconds(
                 f"{path}, line {lines[cells.index(cell)]}: the time {cell[:40]!r} is not {wanted}. "
                 f'Mend it, or set {section}.time_format, such as "%d/%m/%Y %H:%M:%S".'
             ) from None
-    if parse is _clock:
+    dateless = (match := _CLOCK.fullmatch(distinct[0])) and match["date"] is None
+    if parse is _clock and dateless:
         exact = _over_midnight(exact, path)
     earliest = min(exact.values())
     since = {cell: float(value - earliest) for cell, value in exact.items()}
@@ -73,7 +74,7 @@ def _parser(cells: list[str], unit: str | None, form: str | None) -> Callable[[s
         and not re.search("[-+]$", clock["date"] or "")
         and all(d == clock["date"] for d in dates)
     ):
-        return _clock if clock["date"] is None else lambda cell: _clock(cell)
+        return _clock
     zoned: set[bool] = set()
 
     def iso(cell: str) -> Decimal:

@@ -119,8 +119,9 @@ class _Points(ContentHandler):
         )[1:]
         if self._root == "gpx":
             # A receiver can lose its altitude and keep its position.
+            names = np.array(self._names)
             for name in set(self._names):
-                own = np.flatnonzero(np.array(self._names) == name)
+                own = np.flatnonzero(names == name)
                 known = own[np.isfinite(position[own, 2])]
                 position[own, 2] = np.interp(own, known, position[known, 2]) if len(known) else 0
             return Fixes(self._names, lines, time_s, position, True, "GPX")
