@@ -4,12 +4,12 @@ import numpy as np
 
 import linksim
 from benchmarks.measure import link, row
-from linksim.modem.equalizers import Whitened, whole_frame
+from linksim.modem.detectors import Whitened, whole_frame
 from linksim.morphing.objective import RateObjective
 from linksim.phy.waveforms import add_prefix
 from linksim.randomness import complex_normal
-from linksim.scenario.build_radio import make_link
-from linksim.studies import paper_runs
+from linksim.scenario.build_link import make_link
+from linksim.studies.paper import experiments
 
 
 def main() -> None:
@@ -34,7 +34,7 @@ def approximations() -> None:
             keys |= {"tx.elements": [2, 1], "link.streams": 2, "link.modulation": "16qam"}
             simulation = linksim.Simulation(link(frames, keys | {"metrics": []}))
             radio, index = make_link(simulation.scenario), np.arange(frames)
-            log, paths = simulation.run(), simulation._source.paths(index, 0.0 * index)
+            log, paths = simulation.run(), simulation.setup.source.paths(index, 0.0 * index)
             flat = np.zeros((frames, radio.elements))
             response, labels = radio.response(paths, flat), radio.qam.draw(rng, (frames, 2, size))
             sent = add_prefix(
@@ -69,6 +69,6 @@ def isac() -> None:
         "`isac`, Algorithm 1": {"control.objective": "isac"},
     }.items():
         scenario = linksim.Scenario.load("paper", keys | {"duration_s": 0.3, "seed": 1000})
-        (result,) = paper_runs.sensing(scenario, "table")["table"]
+        (result,) = experiments.sensing(scenario, "table")["table"]
         found, high = result["found_share"], result["found_share_high"]
         row(name, f"{found:.1%} ± {100 * (high - found):.1f}", f"{result['rate_bps_hz']:.2f}")

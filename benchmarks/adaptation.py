@@ -6,8 +6,7 @@ import numpy as np
 
 import linksim
 from benchmarks.measure import ROOT, row
-from linksim.scenario.build_modem import make_formats
-from linksim.scenario.build_radio import make_link
+from linksim.scenario.build_link import make_formats, make_link
 
 ADAPTIVE = {"link.coding": "ldpc", "link.streams": "adaptive", "metrics": []}
 FRAMES = {

@@ -7,7 +7,7 @@ import numpy as np
 import linksim
 from benchmarks.measure import link, row
 from linksim.coding.mcs import mcs_table
-from linksim.modem.payload import Coded
+from linksim.modem.mapping import Coded
 from linksim.randomness import complex_normal
 from tests.modem.test_detectors import DETECTORS, FAST, SINGLE, detected, scenario
 

@@ -41,7 +41,7 @@ def gain(own: np.ndarray, other: np.ndarray) -> str:
 
 def main() -> None:
     traffic = linksim.Scenario.load(ROOT / "data/crossing_1.toml", TRAFFIC)
-    names = "goodput", "over flat", "over `rate`", "log-det", "over flat", "streams", "block errors"
+    names = "goodput", "over flat", "over `rate`", "rate", "over flat", "streams", "block errors"
     row("SNR", "shapes", *names, header=True)
     with Pool(None, None) as pool:
         for snr_db in (10, -5):

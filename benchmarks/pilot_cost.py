@@ -7,7 +7,7 @@ from typing import Any
 import linksim
 from benchmarks.measure import best_seconds, row, runner
 from benchmarks.pilots import BLOCKS, EMBEDDED, KINDS, SIZES, TRAFFIC, Frames, surfaces
-from linksim.timeline.sizing import keep_freed_memory
+from linksim.timeline.setup import keep_freed_memory
 
 SEEDS = 8
 # Two streams of 16-QAM between 2 × 2 surfaces have a bit error rate near 1e-2 here.

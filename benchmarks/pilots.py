@@ -12,8 +12,7 @@ from benchmarks.measure import ROOT, row
 from linksim.modem.frames import Recovered
 from linksim.phy.paths import Paths
 from linksim.randomness import complex_normal
-from linksim.scenario.build_modem import make_modem
-from linksim.scenario.build_radio import make_clock, make_link
+from linksim.scenario.build_link import make_clock, make_link, make_modem
 from linksim.scenario.build_scene import make_source
 
 # No seed from here on was used to choose the estimator's constants.

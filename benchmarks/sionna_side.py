@@ -101,6 +101,76 @@ def link(snr_db: float, payload_bits: int = 0, code_rate: float = 0) -> dict[str
     return fastest(error_rate, [16, 32, 64, 128, 256, 512], turns=5)
 
 
+def receivers(
+    speed_m_s: float,
+    payload_bits: int,
+    code_rate: float,
+    frames: int,
+    snrs_db: list[float],
+    target: float,
+) -> dict[str, Any]:
+    """For each estimator, the block errors at rising SNRs until they meet `target`, and its speed.
+
+    The link is that of receiver.py. Each stream has every sixteenth subcarrier as a pilot. The
+    receiver is told the delays' true covariance, and the interference that Doppler causes.
+    """
+    size, prefix, spacing_hz, batch = 256, 18, 120e3, 32
+    rate_hz, max_doppler_hz = size * spacing_hz, MAX_DOPPLER_HZ * speed_m_s / 208
+    mask = torch.zeros(1, 2, 1, size, dtype=torch.int32)
+    mask[..., 4::8] = 1
+    pilots = torch.zeros(1, 2, size // 8, dtype=torch.complex128)
+    pilots[0, 0, 0::2] = pilots[0, 1, 1::2] = math.sqrt(2)
+    grid = ofdm.ResourceGrid(
+        1, size, spacing_hz, 1, 2, prefix, pilot_pattern=ofdm.PilotPattern(mask, pilots)
+    )
+    distance = torch.arange(size)[:, None, None] - torch.arange(size)[:, None]
+    covariance = torch.exp(-2j * math.pi * distance * torch.arange(TAPS) / size).mean(dim=-1)
+    estimators = {
+        "lmmse": ofdm.LMMSEChannelEstimator(grid, torch.ones(1, 1) + 0j, covariance),
+        "ls": ofdm.LSChannelEstimator(grid, "lin"),
+    }
+    equalise = ofdm.LMMSEEqualizer(grid, mimo.StreamManagement(torch.ones(1, 1).numpy(), 2))
+    encoder = nr.TBEncoder(
+        payload_bits, 8 * grid.num_data_symbols, code_rate, 4, precision="single"
+    )
+    decode = nr.TBDecoder(encoder, precision="single")
+    source, mapper = mapping.BinarySource(), mapping.Mapper("qam", 4)
+    demapper, place = mapping.Demapper("app", "qam", 4), ofdm.ResourceGridMapper(grid)
+    modulator, demodulator = ofdm.OFDMModulator(prefix), ofdm.OFDMDemodulator(size, 0, prefix)
+    apply_channel = channel.ApplyTimeChannel(size + prefix, TAPS)
+    time_s = torch.arange(size + prefix + TAPS - 1) / rate_hz
+    interference = 2 * (math.pi * max_doppler_hz / spacing_hz) ** 2 / 6
+
+    def error_rate(estimator: Any, noise_power: float) -> float:
+        gain = torch.randn(batch, 1, 1, PATHS, dtype=torch.complex128) / math.sqrt(PATHS)
+        doppler_hz = max_doppler_hz * torch.cos(2 * math.pi * torch.rand(batch, 1, 1, PATHS, 1))
+        spatial = gain * steering(batch)[:, :, None] * steering(batch)[:, None, :2]
+        a = (spatial[..., None] * torch.exp(2j * math.pi * doppler_hz * time_s))[:, None, :, None]
+        tau = torch.randint(TAPS, (batch, 1, 1, PATHS)) / rate_hz
+        payload = source([batch, payload_bits])
+        symbols = mapper(encoder(payload).double()).reshape(batch, 1, -1, 2).transpose(2, 3)
+        taps = channel.cir_to_time_channel(rate_hz, a, tau, 0, TAPS - 1)
+        y = demodulator(apply_channel(modulator(place(symbols)), taps, noise_power))
+        noise = torch.tensor(noise_power + interference)
+        estimates = equalise(y, *estimator(y, noise), noise)
+        llr = demapper(*(each.transpose(2, 3).reshape(batch, -1) for each in estimates))
+        return float((decode(llr)[0] != payload).any(dim=1).double().mean())
+
+    results = {}
+    for name, estimator in estimators.items():
+        rates, seconds = [], []
+        for snr_db in snrs_db:
+            torch.manual_seed(0)
+            start = time.process_time()
+            lost = [error_rate(estimator, 10 ** (-snr_db / 10)) for _ in range(frames // batch)]
+            seconds.append(time.process_time() - start)
+            rates.append((snr_db, sum(lost) / len(lost)))
+            if rates[-1][1] <= target and len(rates) > 1:
+                break
+        results[name] = {"error_rates": rates, "per_s": frames / min(seconds)}
+    return results
+
+
 def cdl() -> dict[str, Any]:
     """Of each model: the delay spread, and the receiver's correlations over time, y and z."""
     array, one = (
@@ -144,6 +214,6 @@ if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
     torch.manual_seed(0)
     config.precision, config.seed = "double", 0
-    task = {"link": link, "decoder": decoder, "cdl": cdl}[sys.argv[1]]
+    task = {"link": link, "decoder": decoder, "receivers": receivers, "cdl": cdl}[sys.argv[1]]
     with torch.no_grad():
         print(json.dumps(task(**json.loads(sys.argv[2]))))

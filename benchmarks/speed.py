@@ -15,7 +15,7 @@ from benchmarks.measure import best_seconds, cpu_seconds, link, row, runner, sio
 from linksim.coding.mcs import mcs_table
 from linksim.morphing.objective import RateObjective
 from linksim.phy.surface import direction
-from linksim.scenario.build_radio import make_link
+from linksim.scenario.build_link import make_link
 from linksim.sensing.scoring import assigned_errors_deg
 from tests import reference
 
@@ -124,7 +124,7 @@ def gradient() -> None:
     paper = reference.Link(reference.random_paths(rng, 5), 64)
     shapes, first = rng.uniform(-1, 1, (2, 4)), np.arange(1)
     simulation = linksim.Simulation(link(1))
-    radio, paths = simulation._link, simulation._source.paths(first, 0.0 * first)
+    radio, paths = simulation.setup.link, simulation.setup.source.paths(first, 0.0 * first)
     objective = RateObjective.of_frames(radio, paths, 0, 0)
     shapes_m = radio.random_shapes(rng.random((1, 8)))
     ours_s, dense_s = cpu_seconds(

@@ -10,12 +10,12 @@ if TYPE_CHECKING:
     from linksim.errors import LinksimError, LinksimWarning
     from linksim.logs.dataset import load
     from linksim.logs.summary import summary
-    from linksim.modem.estimation import ChannelEstimate
+    from linksim.modem.estimation.estimator import ChannelEstimate
     from linksim.phy.paths import Paths
     from linksim.phy.waveforms import AFDM, OFDM, OTFS
     from linksim.scenario.scenario import Scenario
-    from linksim.studies.cadence import cadence
-    from linksim.studies.paper import paper
+    from linksim.studies.cadence.study import cadence
+    from linksim.studies.paper.study import paper
     from linksim.studies.sweep import sweep
     from linksim.timeline.channel import Channel
     from linksim.timeline.controller import FIMController
@@ -31,7 +31,7 @@ _HOMES = {
     "OFDM": "phy.waveforms",
     "OTFS": "phy.waveforms",
     "Channel": "timeline.channel",
-    "ChannelEstimate": "modem.estimation",
+    "ChannelEstimate": "modem.estimation.estimator",
     "MorphingEnv": "timeline.environment",
     "Paths": "phy.paths",
     "TransportBlock": "coding.transport",
@@ -42,10 +42,10 @@ _HOMES = {
     "Scenario": "scenario.scenario",
     "Simulation": "timeline.simulation",
     "Transmitter": "timeline.transmitter",
-    "cadence": "studies.cadence",
+    "cadence": "studies.cadence.study",
     "effective_channel": "timeline.inspection",
     "load": "logs.dataset",
-    "paper": "studies.paper",
+    "paper": "studies.paper.study",
     "summary": "logs.summary",
     "sweep": "studies.sweep",
 }

@@ -53,9 +53,8 @@ def open_log(path: Path) -> Iterator[h5py.File]:
                 _check_format(log, path)
                 yield log
         except (OSError, KeyError, RuntimeError) as error:
-            fault = "truncated" if "truncated" in str(error) else "damaged"
             raise LinksimError(
-                f"{path} is {fault}: copy it again from where it was made. ({error})"
+                f"{path} is truncated or damaged: copy it again from where it was made. ({error})"
             ) from None
 
 

@@ -1,11 +1,14 @@
 """Naming a user's own part, and checking what it returns."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from linksim.errors import LinksimError
+
+if TYPE_CHECKING:
+    from linksim.phy.link import Link
 
 
 def name_of(part: Any) -> str:
@@ -29,7 +32,8 @@ def checked_array(
     """
     lengths = ", ".join(axis if size is None else str(size) for axis, size in axes.items())
     expected = f"{title} must return {what} of shape [{', '.join(axes)}]"
-    expected += f" = ({lengths})" * any(size is not None for size in axes.values())
+    if any(size is not None for size in axes.values()):
+        expected += f" = ({lengths})"
     try:
         array = np.asarray(value)
     except (ValueError, TypeError):
@@ -48,17 +52,20 @@ def checked_array(
     return array.astype(dtype, copy=False)
 
 
-def checked_shapes(value: Any, title: str, limits_m: np.ndarray) -> np.ndarray:
-    """Positions [element] within `limits_m` [2, element], give or take float32's rounding."""
-    shapes = checked_array(value, title, "positions in metres", {"element": limits_m.shape[1]})
-    within = shapes.clip(*limits_m)
+def checked_shapes(value: Any, title: str, link: "Link") -> np.ndarray:
+    """Shapes [entry] within the link's limits, give or take float32's rounding, and its gaps."""
+    shapes = checked_array(value, title, "positions in metres", {"entry": link.entries})
+    within = shapes.clip(*link.limits_m)
     if (outside := np.abs(shapes - within) > 1e-12 + 1e-6 * np.abs(within)).any():
-        element = int(outside.argmax())
-        low, high = limits_m[:, element]
+        entry = int(outside.argmax())
+        low, high = link.limits_m[:, entry]
+        key = "morph_range_wavelengths" if entry < link.elements else "slide_wavelengths"
         raise LinksimError(
-            f"{title} returned {shapes[element]:.4g} for element {element}, which is outside "
-            f"morph_range_wavelengths. Shapes are in metres, here from {low:.4g} to {high:.4g}."
+            f"{title} returned {shapes[entry]:.4g} for element {link.entry_element[entry]}, which "
+            f"is outside {key}. Shapes are in metres, here from {low:.4g} to {high:.4g}."
         )
+    if fault := link.gap_fault(within):
+        raise LinksimError(f"{title} returned shapes that cannot be taken. {fault}")
     return within
 
 

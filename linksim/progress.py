@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 Progress = Callable[[int, int], None]
 
+# In characters, and in seconds of the wall clock.
 _BAR_WIDTH = 30
 _REDRAW_S = 0.2
 

@@ -18,6 +18,9 @@ class Stream(IntEnum):
     JITTER = 7
     SUBSAMPLE = 8
     OWN_PATHS = 9
+    POSITION_ERRORS = 10
+    SLOW_PHASE_NOISE = 11
+    FAST_PHASE_NOISE = 12
 
 
 def generator(seed: int, stream: Stream, *keys: int) -> np.random.Generator:

@@ -2,6 +2,7 @@ import os
 import signal
 import sys
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import pytest
@@ -13,10 +14,24 @@ os.environ["MPLBACKEND"] = "agg"
 
 
 @pytest.fixture
-def quick_cadence(monkeypatch):
-    """Cadence studies draw no figures, and fit their rivals to two scenes."""
+def in_process(monkeypatch):
+    """Studies run on a thread, which saves starting a worker for each new set of parts."""
+
+    class Executor(ThreadPoolExecutor):
+        def shutdown(self, wait=True, *, kill_workers=False):
+            super().shutdown(wait)
+
+    with Executor(1) as executor:
+        monkeypatch.setattr("linksim.studies.pool.Pool._executor", lambda pool: executor)
+        yield
+
+
+@pytest.fixture
+def quick_cadence(monkeypatch, in_process):
+    """Cadence studies draw no figures, and take their baselines from few scenes and frames."""
     monkeypatch.setattr("linksim.plots.cadence.pictures", lambda study: [])
-    monkeypatch.setattr("linksim.studies.rivals.fitting_seeds", lambda first: [1000, 1001])
+    for name, few in (("_SCENES", 2), ("_IDEAL_FRAMES", 8), ("_FRAMES_PER_SCENE", 8)):
+        monkeypatch.setattr(f"linksim.studies.cadence.baselines.{name}", few)
 
 
 @pytest.fixture

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import linksim
+from linksim.errors import collected_warnings
+from linksim.phy.channel import Sampling
 from linksim.phy.paths import Paths
-from linksim.phy.response import Sampling
 from linksim.phy.surface import Surface, direction
 
 ROOT = Path(__file__).parents[1]
@@ -72,7 +73,8 @@ def scene(changes=None, **keys):
         },
         control={"period_s": 0.004, "latency_s": 0.0005, "iterations": 8},
     )
-    return scenario.replace(changes, **keys)
+    with collected_warnings():  # A test that gives a whole table means to replace it.
+        return scenario.replace(changes, **keys)
 
 
 def listed(paths, changes=None, **keys):

@@ -20,9 +20,12 @@ class Path:
 
 
 def response_vector(elements, y, phi, theta, spacing=(0.5, 0.5)):
-    """Eqs. (1) and (3)."""
-    b = np.arange(elements[0] * elements[1])
-    x, z = spacing[0] * (b % elements[0]), spacing[1] * (b // elements[0])
+    """Eqs. (1) and (3). In place of a grid's counts, `elements` may be each one's (x, z)."""
+    b = np.arange(len(y))
+    if np.ndim(elements) == 2:
+        x, z = np.transpose(elements)
+    else:
+        x, z = spacing[0] * (b % elements[0]), spacing[1] * (b // elements[0])
     lead = x * np.sin(theta) * np.cos(phi) + y * np.sin(theta) * np.sin(phi) + z * np.cos(theta)
     return np.exp(2j * np.pi * lead) / np.sqrt(len(b))
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import linksim
-from linksim.cli.options import PRESETS
+from linksim.cli.commands import PRESETS
 from linksim.progress import progress_bar
 from linksim.scenario.storage import presets
 from tests.helpers import ROOT, scene
@@ -55,8 +55,9 @@ def test_logs_are_compared_by_the_keys_in_which_they_differ(cli):
     rates = [f"{linksim.load(name).rate_bps_hz.mean():.2f}" for name in names]
     few = [line.split() for line in cli("summary", *names[:2]).out.splitlines()]
     assert few[2] == ["snr_db", "0.0", "1.0"] and few[4] == ["rate", "(bit/s/Hz)", *rates[:2]]
-    many = [line.split() for line in cli("summary", *names).out.splitlines()]
-    assert [row[3] for row in many[2:]] == rates
+    many = cli("summary", *names).out
+    assert [line.split()[3] for line in many.splitlines()[2:7]] == rates
+    assert many.count("Outage is left out") == 1
     assert list(json.loads(cli("summary", *names, "--json").out)) == names
 
 
@@ -123,6 +124,7 @@ def test_tracks_shows_what_was_understood(cli):
         ("run highway -o a.h5 --set snr_db", "KEY=VALUE"),
         ("run highway -o a.h5 --set snr_db=nan", "finite"),
         ("run highway -o .", "folder"),
+        ("run highway -o new/out.csv", "linksim export new/out.h5 -o new/out.csv"),
         ("run highway -o /dev/null/a.h5", "/dev/null"),
         ("init highway no/such.toml", "No such file"),
         ("summary missing.h5", "does not exist"),

@@ -11,7 +11,7 @@ import pytest
 
 import linksim
 from linksim.logs.schema import GROUPS, UPDATES
-from linksim.scenario.dotted_keys import all_keys
+from linksim.scenario.dotted import all_keys
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]

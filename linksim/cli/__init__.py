@@ -1,4 +1,4 @@
-"""The command line. Each command imports what it needs, so that the help starts at once."""
+"""The command line."""
 
 from typing import Annotated, Any
 
@@ -6,9 +6,7 @@ import typer
 from typer import Option
 
 import linksim
-from linksim import terminal
-from linksim.cli.running import cadence, init, paper, run, sweep
-from linksim.cli.showing import animate, export, plot, report, summary, tracks
+from linksim.cli import commands, terminal
 
 app = typer.Typer(
     add_completion=False,
@@ -17,7 +15,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (run, init, sweep, cadence, paper, summary, report, plot, animate, export, tracks):
+for command in commands.ALL:
     app.command()(command)
 
 

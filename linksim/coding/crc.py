@@ -29,6 +29,7 @@ class Crc:
         return np.bitwise_xor.reduce(words * self.weights(words.shape[-1]), axis=-1) == 0
 
 
+# Each has its length and its generator polynomial, whose coefficients are the bits.
 CRC16 = Crc(16, 0x11021)
 CRC24A = Crc(24, 0x1864CFB)
 CRC24B = Crc(24, 0x1800063)

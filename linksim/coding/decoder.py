@@ -23,8 +23,9 @@ from linksim.coding.shorts import (
     smaller,
     store,
 )
-from linksim.phy.lanes import kernel
+from linksim.phy.simd import kernel
 
+# As many as Sionna's decoder takes, so that the two can be compared.
 ITERATIONS = 20
 # Log-likelihood ratios (LLRs) count in steps of 1 / _STEPS. A belief is one LLR and at most 30
 # messages, none above _LIMIT, so it cannot overflow.

@@ -16,10 +16,11 @@ import numpy as np
 from linksim.coding.segmentation import SHIFT_SETS
 from linksim.coding.shorts import WIDTH, every, load, store
 from linksim.coding.tables import read_table
-from linksim.phy.lanes import kernel
+from linksim.phy.simd import kernel
 
 # The first rows hold all the information columns. Each later row adds one column of parity.
 CORE_ROWS = 4
+# Of each base graph (tables 5.3.2-2 and 5.3.2-3).
 INFORMATION_COLUMNS = {1: 22, 2: 10}
 ROWS = {1: 46, 2: 42}
 

@@ -50,9 +50,8 @@ def payload_bits(mcs: Mcs, symbols: int) -> int:
 def fits(mcs: Mcs, symbols: int) -> bool:
     """Whether this many data symbols leave the block enough parity bits to be decoded.
 
-    Rounding and the CRC raise the rate of a short block. The code never sends its first two
-    columns of bits, and the decoder needs three columns of parity to work them out.
+    Rounding and the CRC raise the rate of a short block.
     """
     layout = segment(payload_bits(mcs, symbols), mcs.code_rate)
     sent = symbols // layout.blocks * mcs.bits_per_symbol
-    return sent >= max(layout.block_bits / _HIGHEST_RATE, layout.block_bits + layout.lifting)
+    return sent >= max(layout.block_bits / _HIGHEST_RATE, layout.least_coded_bits)

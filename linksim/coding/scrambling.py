@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 
+# N_c of TS 38.211, 5.2.1: the values of the Gold sequence that are passed over.
 _SKIPPED = 1600
 # The shared channel's seed (7.3.1.1) for the first codeword of user 1 in cell 1.
 _SEED = (1 << 15) + 1

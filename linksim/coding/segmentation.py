@@ -29,6 +29,15 @@ class Segmentation:
     graph: int
     lifting: int
 
+    @property
+    def least_coded_bits(self) -> int:
+        """Of one code block.
+
+        The code never sends its first two columns of bits, and the decoder needs three columns of
+        parity to work them out.
+        """
+        return self.block_bits + self.lifting
+
 
 def segment(payload_bits: int, code_rate: float) -> Segmentation:
     """The standard's choices for a payload at a target code rate."""

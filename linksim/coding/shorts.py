@@ -13,6 +13,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+# The shorts in a vector of 512 bits.
 WIDTH = 32
 _SHORT = ir.IntType(16)
 _VECTOR = ir.VectorType(_SHORT, WIDTH)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from linksim.coding import decoder, ldpc
 from linksim.coding.segmentation import Segmentation, segment
-from linksim.errors import LinksimError
+from linksim.errors import LinksimError, warn
 
 # The code never sends its first columns.
 _PUNCTURED_COLUMNS = 2
@@ -62,14 +62,24 @@ class TransportBlock:
                 f"coded_bits = {self.coded_bits} cannot hold {self.payload_bits} payload bits and "
                 f"their CRC, which take {symbols * self.bits_per_symbol} before any parity."
             )
+        needed = self._layout.blocks * -(-self._layout.least_coded_bits // self.bits_per_symbol)
+        if self.coded_bits < needed * self.bits_per_symbol:
+            warn(
+                f"coded_bits = {self.coded_bits} leaves {self.payload_bits} payload bits so little "
+                "parity that blocks are lost even without noise. Use at least "
+                f"{needed * self.bits_per_symbol}."
+            )
 
     def encode(self, bits: ArrayLike) -> np.ndarray:
-        """The coded bits [..., coded_bits] of payloads [..., payload_bits] of zeros and ones."""
+        """The coded bits [..., coded_bits] of payloads [..., payload_bits] of zeros and ones.
+
+        Bits are returned as signed integers, so that 1 − 2 · bit does not wrap round.
+        """
         payload = _checked(bits, "bits", self.payload_bits)
         if not ((payload == 0) | (payload == 1)).all():
             raise LinksimError("bits must hold only zeros and ones.")
         planes = self.encode_planes(payload.reshape(-1, self.payload_bits).astype(np.uint8))
-        return planes.swapaxes(1, 2).reshape(*payload.shape[:-1], self.coded_bits)
+        return planes.view(np.int8).swapaxes(1, 2).reshape(*payload.shape[:-1], self.coded_bits)
 
     def decode(self, llr: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """The payloads [..., payload_bits], and whether the CRC of each passed.
@@ -82,10 +92,17 @@ class TransportBlock:
             raise LinksimError(f"llr must hold signed numbers, not {soft.dtype}: 0 is positive.")
         if np.isnan(soft).any():
             raise LinksimError("llr holds NaN. Give 0 for a bit of which nothing is known.")
+        if soft.any() and soft.min() >= 0:
+            warn(
+                "llr has no negative value, so it says that every bit is 0, and that block passes "
+                "its CRC. If these are hard bits, pass 1 - 2 * bits."
+            )
         planes = soft.reshape(-1, self.coded_bits // self.bits_per_symbol, self.bits_per_symbol)
         payload, passed = self.decode_planes(planes.swapaxes(1, 2))
         leading = soft.shape[:-1]
-        return payload.reshape(*leading, self.payload_bits), passed.reshape(leading)[()]
+        return payload.view(np.int8).reshape(*leading, self.payload_bits), passed.reshape(leading)[
+            ()
+        ]
 
     def encode_planes(self, payload: np.ndarray) -> np.ndarray:
         """`encode` without its checks, from [block, bit] to [block, bit of a symbol, symbol].

@@ -1,11 +1,15 @@
 """A cadence study's results as rows of text: a brief table for the terminal, and all for a page."""
 
+import itertools
+import math
 from collections.abc import Iterable
 from typing import Any
 
+from linksim.logs.manifest import part_records
+from linksim.logs.metrics import METRICS, Table, formatted, is_error_free, milliseconds
+
 Study = dict[str, Any]
 Point = dict[str, Any]
-Table = list[list[str]]
 
 GROUPS = {
     "period": "Every optimiser at every period",
@@ -18,23 +22,10 @@ GROUPS = {
     "latency_s": "Latency",
     "knowledge": "True and estimated paths",
 }
-_COLUMNS = {
-    "goodput_mean_bps_hz": ("goodput (bit/s/Hz)", ".2f"),
-    "goodput_gain_bps_hz": ("goodput over flat", ".2f"),
-    "rate_mean_bps_hz": ("rate (bit/s/Hz)", ".2f"),
-    "gain_over_rigid_bps_hz": ("rate over flat", ".2f"),
-    "lead_bps_hz": ("over best rigid", ".2f"),
-    "share_of_best_gain": ("of the best gain", ".1%"),
-    "share_of_ideal_gain": ("of the ideal rate gain", ".0%"),
-    "bler": ("block errors", ".1%"),
-    "ber": ("bit error rate", ".1e"),
-    "found_share": ("paths found", ".0%"),
-    "angle_error_median_deg": ("angle error (°)", ".2f"),
-    "updates_per_s": ("updates (1/s)", ".0f"),
-    "moving_share": ("time moving", ".0%"),
-}
-_LOPSIDED = ("share_of_best_gain", "ber", "bler")
-_MOST_PERIODS = 13
+_LINK = ("bler", "ber", "found_share")
+_UPKEEP = ("updates_per_s", "moving_share")
+# So that the terminal's table has at most 20 rows of 100 columns.
+_MOST_PERIODS = 11
 _LONGEST_NAME = 14
 
 
@@ -50,8 +41,16 @@ def group(study: Study, name: str) -> list[Point]:
     return [point.get("first_seeds", point) for point in points]
 
 
+def own_parts(study: Study) -> dict[str, str]:
+    """The names of the user's parts, by the argument that took them."""
+    names: dict[str, list[str]] = {}
+    for part in part_records(study.get("parts", [])):
+        names.setdefault(part["argument"], []).append(part["name"])
+    return {argument: ", ".join(each) for argument, each in names.items()}
+
+
 def gain_key(study: Study) -> str:
-    """The figure that the verdict is about."""
+    """The metric that the verdict is about."""
     return "goodput_gain_bps_hz" if study.get("measure") == "goodput" else "gain_over_rigid_bps_hz"
 
 
@@ -62,62 +61,142 @@ def periods(study: Study) -> list[Point]:
     return group(study, "verdict") or own
 
 
-def arrays(study: Study) -> list[Point]:
-    """The rigid arrays, and then the wide one with morphing."""
-    last = study.get("morphing_wide")
-    return [*group(study, "flat"), *study.get("rivals", {}).values(), *([last] if last else [])]
+def best(study: Study) -> list[Point]:
+    """The period with the highest gain, if the study names it."""
+    return [p for p in periods(study) if p["keys"]["period_s"] == study.get("best_period_s")]
+
+
+def rigid_arrays(study: Study) -> list[Point]:
+    rivals = study.get("rivals", {})
+    others = [rivals[name] for name in ("compact", "wide", "fixed") if name in rivals]
+    return [*group(study, "flat"), *others]
+
+
+def morphing_wide(study: Study) -> Point | None:
+    """The wide array with the scenario's own stroke, unless it is one of the two movements too."""
+    point, movement = study.get("morphing_wide"), study.get("movement")
+    return None if point and movement and point["logs"] == movement["morphing"]["logs"] else point
+
+
+def moving_arrays(study: Study) -> list[Point]:
+    """Morphing and sliding at one stroke, and then morphing at the scenario's."""
+    movement = study.get("movement") or {}
+    every = movement.get("morphing"), movement.get("sliding"), morphing_wide(study)
+    return [point for point in every if point]
+
+
+def contenders(study: Study) -> list[Point]:
+    """Each array once: the rigid ones, the scenario's own at its best period, and the others."""
+    moving = moving_arrays(study)
+    own = [p for p in best(study) if all(p["logs"] != other["logs"] for other in moving)]
+    return rigid_arrays(study) + own + moving
 
 
 def rows(study: Study) -> list[Point]:
-    """Every point, the rivals included."""
-    return study["points"] + [point for point in arrays(study) if "array" in point["keys"]]
+    """Every point, the arrays included."""
+    arrays = rigid_arrays(study) + moving_arrays(study)
+    return study["points"] + [point for point in arrays if "array" in point["keys"]]
 
 
 def brief(study: Study) -> Table:
-    """The periods and the rivals, in at most 20 rows of 100 columns."""
-    wanted = gain_key(study), "lead_bps_hz", "share_of_best_gain", "found_share"
+    """The periods and the arrays, for a terminal."""
     line = periods(study)
     if len(line) > _MOST_PERIODS:
         chosen = study["period_s"] or study.get("best_period_s")
         place = next((i for i, p in enumerate(line) if p["keys"]["period_s"] == chosen), 0)
         line = line[max(min(place - _MOST_PERIODS // 2, len(line) - _MOST_PERIODS), 0) :]
-    points = line[:_MOST_PERIODS] + arrays(study)
-    corner = f"{study.get('measure', 'rate')} in bit/s/Hz"
-    table = _table(corner, map(contender_name, points), points, wanted)
-    table[0][1] = "over flat"
+    points = line[:_MOST_PERIODS] + rigid_arrays(study) + moving_arrays(study)
+    columns = {
+        gain_key(study): "over flat",
+        "lead_bps_hz": "over best rigid",
+        "share_of_best_gain": "of the best gain",
+        _level_key(study): "in all",
+    }
+    table = _table([contender_name(study, point) for point in points], points, columns)
+    table[0][0] = f"{study.get('measure', 'rate')} in bit/s/Hz"
     return table
 
 
 def full(study: Study) -> list[tuple[str, Table]]:
-    """A heading and a table for the verdict, and for each axis."""
-    points = periods(study) + arrays(study)
-    tables = [("Periods and rivals", _with_seeds(map(contender_name, points), points, _COLUMNS))]
-    side = [name for name in _COLUMNS if name not in ("lead_bps_hz", "share_of_best_gain")]
-    for name, heading in GROUPS.items():
-        if (points := group(study, name)) and points != periods(study):
+    """A heading and a table for the arrays, for the periods, and for each other axis."""
+    level, gain, line = _level_key(study), gain_key(study), periods(study)
+
+    def table(points: list[Point], names: list[str], metrics: Iterable[str]) -> Table:
+        cells = _table(names, points, {name: heading(study, name) for name in metrics})
+        seeds = ["seeds", *(point["runs"] for point in points)]
+        return [[*row, str(count)] for row, count in zip(cells, seeds, strict=True)]
+
+    tables = []
+    for title, points, metrics in (
+        ("Arrays", contenders(study), ("lead_bps_hz", "movement_gain_bps_hz", *_LINK)),
+        ("Periods", line, ("lead_bps_hz", "share_of_best_gain", "share_of_ideal_gain", *_UPKEEP)),
+    ):
+        if points:
+            names = [contender_name(study, point) for point in points]
+            tables.append((title, table(points, names, (level, gain, *metrics))))
+    side = level, gain, "share_of_ideal_gain", *_LINK, *_UPKEEP
+    for name, title in GROUPS.items():
+        if len(points := group(study, name)) > 1 and points != line:
             length_s = brief_s(study, points)
-            heading += f", on runs of {milliseconds(length_s)}" if length_s else ""
-            tables.append((heading, _with_seeds(names_within(points), points, side)))
+            title += f", on runs of {milliseconds(length_s)}" if length_s else ""
+            tables.append((title, table(points, names_within(points), side)))
     return tables
 
 
-def contender_name(point: Point) -> str:
-    keys = point["keys"]
+def heading(study: Study, name: str) -> str:
+    """What a column or an axis calls a metric. A gain says what it is in, and what it is over."""
+    gains = {
+        gain_key(study): "gain in {} over flat",
+        "lead_bps_hz": "lead in {} over best rigid",
+        "movement_gain_bps_hz": "gain in {} from moving",
+    }
+    if name in gains:
+        return f"{gains[name].format(study.get('measure', 'rate'))} (bit/s/Hz)"
+    return METRICS[name].heading
+
+
+def contender_name(study: Study, point: Point) -> str:
+    """The one name of an array, or of a period of the scenario's own."""
+    keys, array = point["keys"], point["keys"].get("array")
+    if array == "fixed":
+        return "fixed: best single shape"
     if keys["policy"] == "rigid":
-        return f"{keys.get('array', 'flat')}: {_short_array_name(keys)}"
-    every = f"every {milliseconds(keys['period_s'])}"
-    if "array" in keys:
-        return f"wide, morphing {every}"
+        return f"{array or 'flat'}: {spacing(study, point)}"
+    if array:
+        moves = f"{movement_name(study, point)} {_stroke(study, point)}"
+        return f"{moves}, {spacing(study, point)}"
     name = " ".join(keys["optimizer"].split())
-    return f"{name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + '…'} {every}"
+    name = name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
+    return f"{name} every {milliseconds(keys['period_s'])}"
 
 
-def array_name(point: Point) -> str:
-    """A rigid array, as a sentence would name it."""
-    keys = point["keys"]
-    if keys.get("array") == "wide":
-        return f"flat, at a spacing of {_wavelengths(keys)}"
-    return "one fixed shape" if "array" in keys else "flat, as in the scenario"
+def movement_name(study: Study, point: Point) -> str:
+    ends = _ends(study, point)
+    if not any(any(end.get("slide_wavelengths", ())) for end in ends):
+        return "morphing"
+    morphs = any(len(set(end["morph_range_wavelengths"])) > 1 for end in ends)
+    return "morphing with sliding" if morphs else "sliding"
+
+
+def actuator(study: Study, point: Point) -> str:
+    """As in "±0.25 λ at 0.06 m/s". Where the ends differ, the transmitter's value comes first."""
+    speeds = dict.fromkeys(f"{end['morph_speed_m_s']:g}" for end in _ends(study, point))
+    return f"{_stroke(study, point)} at {' / '.join(speeds)} m/s"
+
+
+def spacing(study: Study, point: Point) -> str:
+    """The distance between an array's nearest elements, as in "1.25 λ apart"."""
+    nearest = []
+    for end in _ends(study, point):
+        if layout := end.get("layout_wavelengths"):
+            pairs = itertools.combinations(layout, 2)
+            distances = list(itertools.starmap(math.dist, pairs))
+        else:
+            sides = zip(end["spacing_wavelengths"], end["elements"], strict=True)
+            distances = [distance for distance, count in sides if count > 1]
+        if distances:
+            nearest.append(f"{min(distances):.3g}")
+    return f"{' / '.join(dict.fromkeys(nearest))} λ apart" if nearest else "alone"
 
 
 def names_within(points: list[Point]) -> list[str]:
@@ -130,28 +209,9 @@ def names_within(points: list[Point]) -> list[str]:
 
     return [
         ", ".join(word(key, point["keys"][key]) for key in varied if key in point["keys"])
-        or "as in the scenario"
+        or "built-in"
         for point in points
     ]
-
-
-def cell(point: Point, name: str) -> str:
-    """A figure with its 95% interval."""
-    value, low, high = (point.get(name + end) for end in ("", "_low", "_high"))
-    form = "z" + _COLUMNS[name][1]
-    if name == "ber" and point.get("bit_errors") == 0:
-        return f"0 in {point['bits']:,} bits"
-    if value is None:
-        return "–"
-    if low is None or high is None or low == high:
-        return f"{value:{form}}"
-    if name in _LOPSIDED:
-        return f"{value:{form}} " + f"({low:{form}} to {high:{form}})".replace("%", "")
-    return f"{value:{form}} ± {(high - low) / 2:{form}}"
-
-
-def milliseconds(time_s: float) -> str:
-    return f"{time_s * 1e3:.4g} ms" if time_s < 10 else f"{time_s:.4g} s"
 
 
 def brief_s(study: Study, points: list[Point]) -> float | None:
@@ -160,25 +220,37 @@ def brief_s(study: Study, points: list[Point]) -> float | None:
     return own if own != usual else None
 
 
-def _wavelengths(keys: dict[str, Any]) -> str:
-    spacing = keys["tx.spacing_wavelengths"][0]
-    return f"{spacing:g} wavelength{'s' * (spacing != 1)}"
+def _level_key(study: Study) -> str:
+    return f"{study.get('measure', 'rate')}_mean_bps_hz"
 
 
-def _short_array_name(keys: dict[str, Any]) -> str:
-    if keys.get("array") == "wide":
-        return f"{_wavelengths(keys)} apart"
-    return "best single shape" if "array" in keys else "as in the scenario"
+def _ends(study: Study, point: Point) -> list[dict[str, Any]]:
+    """The keys of the transmit and of the receive surface at a point."""
+    ends = {name: dict(study["scenario"][name]) for name in ("tx", "rx")}
+    for key, value in point["keys"].items():
+        section, _, name = key.partition(".")
+        if section in ends:
+            ends[section][name] = value
+    return list(ends.values())
 
 
-def _table(corner: str, names: Iterable[str], points: list[Point], wanted: Iterable[str]) -> Table:
-    shown = [name for name in wanted if any(f"{name}_high" in point for point in points)]
-    table = [[corner, *(_COLUMNS[name][0] for name in shown)]]
+def _stroke(study: Study, point: Point) -> str:
+    """How far an element can move either way, along its longest axis."""
+    strokes = []
+    for end in _ends(study, point):
+        low, high = end["morph_range_wavelengths"]
+        strokes.append(f"±{max([(high - low) / 2, *end.get('slide_wavelengths', ())]):.3g}")
+    return f"{' / '.join(dict.fromkeys(strokes))} λ"
+
+
+def _table(names: list[str], points: list[Point], headings: dict[str, str]) -> Table:
+    """With the metrics that any of the points has."""
+    shown = [
+        name
+        for name in headings
+        if any(point.get(name) is not None or is_error_free(point, name) for point in points)
+    ]
+    table = [["", *(headings[name] for name in shown)]]
     for title, point in zip(names, points, strict=True):
-        table.append([title, *(cell(point, name) for name in shown)])
+        table.append([title, *(formatted(point, name) for name in shown)])
     return table
-
-
-def _with_seeds(names: Iterable[str], points: list[Point], wanted: Iterable[str]) -> Table:
-    table, seeds = _table("", names, points, wanted), ["seeds", *(p["runs"] for p in points)]
-    return [[*row, str(count)] for row, count in zip(table, seeds, strict=True)]

@@ -1,5 +1,6 @@
 """Logs and sweeps as lazy xarray datasets."""
 
+import hashlib
 import json
 import math
 import os
@@ -16,12 +17,12 @@ from xarray.core import indexing
 
 from linksim import hdf5
 from linksim.errors import LinksimError
-from linksim.logs.manifest import Manifest, label, runs_in, scenario_keys
-from linksim.logs.schema import GROUPS, UPDATES
-from linksim.scenario.scenario import Scenario
+from linksim.logs.manifest import Manifest, label, runs_in
+from linksim.logs.schema import COLUMNS, UPDATES
 
+ORIGIN_PREFIX = "from_sweep_"
+# The numbers that are read at once between scattered indices: 8 MB.
 _BLOCK_VALUES = 1_000_000
-_KNOWN = {name: column for group in GROUPS.values() for name, column in group.items()}
 
 
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
@@ -33,30 +34,6 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     """
     path = Path(path).expanduser().absolute()
     return _load_copy(path) if hdf5.is_netcdf_copy(path) else xr.open_dataset(path, engine=_Backend)
-
-
-def scenario_of(log: xr.Dataset) -> Scenario:
-    """The scenario of a log, or of a run that was selected from a sweep."""
-    chosen = scenario_keys(log.attrs, varied_values(log))
-    if "vary" in log.attrs and "seed" in log.coords:
-        chosen["seed"] = int(log["seed"])
-    return Scenario(**json.loads(log.attrs["scenario"])).replace(chosen)
-
-
-def is_coded(log: xr.Dataset) -> bool:
-    """Whether a run's link is coded. On an uncoded one, a user's metric may be called `mcs`."""
-    link = json.loads(log.attrs["scenario"])["link"]
-    return link.get("coding", "none") != "none" and all(name in log for name in GROUPS["ldpc"])
-
-
-def varied_values(log: xr.Dataset) -> dict[str, Any]:
-    """The value of each varied key at one point that was selected from a sweep."""
-    chosen = {}
-    for key, values in json.loads(log.attrs.get("vary", "{}")).items():
-        if key not in log.coords or log[key].size != 1:
-            raise LinksimError(f"Choose one {key} of the sweep with .sel(), without drop=True.")
-        chosen[key] = values[_coordinate(values).tolist().index(log[key].item())]
-    return chosen
 
 
 class _Backend(BackendEntrypoint):
@@ -91,7 +68,7 @@ class _Log:
             variables = {}
             for name, dataset in file.items():
                 if isinstance(dataset, h5py.Dataset) and dataset.ndim and not dataset.is_scale:
-                    dims = _KNOWN[name].dims if name in _KNOWN else ()
+                    dims = COLUMNS[name].dims if name in COLUMNS else ()
                     dims = dims if len(dims) == dataset.ndim else ("frame",)
                     sizes = dict(zip(dims, dataset.shape, strict=True)) | sizes
                     variables[name] = dims, dataset.dtype, _described(dataset)
@@ -173,6 +150,8 @@ def _combine(logs: np.ndarray, grid: dict[str, np.ndarray]) -> xr.Dataset:
     coordinates: dict[str, Any] = grid | {dim: pd.RangeIndex(size) for dim, size in sizes.items()}
     if "axis" in sizes:
         coordinates["axis"] = ["x", "y", "z"]
+    if "slide_axis" in sizes:
+        coordinates["slide_axis"] = ["across", "upward"]
     if len(names := {log.attributes["path_names"] for log in present}) == 1:
         coordinates["path_name"] = "path", json.loads(names.pop())
     return xr.Dataset(variables, coordinates).set_coords("time_s")
@@ -189,11 +168,11 @@ def _load_sweep(folder: Path) -> xr.Dataset:
     if not runs:
         raise LinksimError(f"{folder} holds no finished run yet.")
     seeds = sorted({seed for _, seed in runs})
-    grid = {key: _coordinate(values) for key, values in manifest.vary.items()}
+    grid = {key: coordinate(values) for key, values in manifest.vary.items()}
     grid["seed"] = np.array(seeds)
     points = list(manifest.points())
     logs = np.full([len(values) for values in grid.values()], None, object)
-    frames = np.zeros(logs.shape, int)
+    frames, soundings = np.zeros(logs.shape, int), np.full(logs.shape, np.nan)
     for (point, seed), path in runs.items():
         place = (
             *(values.index(points[point][key]) for key, values in manifest.vary.items()),
@@ -201,11 +180,30 @@ def _load_sweep(folder: Path) -> xr.Dataset:
         )
         logs[place] = log = _Log.inspect(path)
         frames[place] = log.sizes["frame"]
-    dataset = _combine(logs, grid).assign(frames_written=(tuple(grid), frames))
-    return dataset.assign_attrs(manifest.attributes(), seeds=manifest.seeds)
+        soundings[place] = log.attributes.get("sounding_share", np.nan)
+    attributes, dims = manifest.attributes(), tuple(grid)
+    of_runs: dict[str, Any] = {
+        "frames_written": (dims, frames),
+        _origin_name(attributes): (dims, np.where(frames > 0, 1.0, np.nan), attributes),
+    }
+    if np.isfinite(soundings).any():
+        of_runs["sounding_share"] = dims, soundings
+    return _combine(logs, grid).assign(of_runs).assign_attrs(attributes)
 
 
-def _coordinate(values: list[Any]) -> np.ndarray:
+def _origin_name(attributes: dict[str, Any]) -> str:
+    """The variable that is 1 at a sweep's runs, and has its attributes.
+
+    `xarray.concat` keeps only the first dataset's attributes, but it keeps every variable. So each
+    run of a join still finds its own scenario, by a name that only like sweeps share.
+    """
+    scenario = json.loads(attributes["scenario"]) | {"seed": None}
+    alike = {"scenario": scenario, "vary": list(json.loads(attributes["vary"])), "seeds": None}
+    text = json.dumps(attributes | alike, sort_keys=True)
+    return ORIGIN_PREFIX + hashlib.sha256(text.encode()).hexdigest()[:8]
+
+
+def coordinate(values: list[Any]) -> np.ndarray:
     """The labels of a varied key's values. Where some are text, all become text."""
     return np.array([label(value) for value in values])
 

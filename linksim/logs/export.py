@@ -10,23 +10,19 @@ import xarray as xr
 from scipy.io import savemat
 
 from linksim.errors import LinksimError, warn
-from linksim.logs import cadence_tables, setting, tables
+from linksim.logs import cadence_tables, tables
 from linksim.logs.dataset import load
 from linksim.logs.manifest import label
+from linksim.logs.metrics import Summary
 from linksim.logs.placing import new_file
-from linksim.logs.selection import one_run
-from linksim.logs.summary import Summary, column, summary
+from linksim.logs.schema import GROUPS
+from linksim.logs.selection import column, one_run, parts_of
+from linksim.logs.summary import summary
 
-_LEADING = (
-    "time_s",
-    "goodput_bps_hz",
-    "rigid_goodput_bps_hz",
-    "block_error",
-    "streams",
-    "mcs",
-    "payload_bits",
-)
+_LEADING = "time_s", "goodput_bps_hz", "rigid_goodput_bps_hz", "block_error", *GROUPS["ldpc"]
+# The numbers that are turned into text at once, so that memory stays flat.
 _VALUES_AT_ONCE = 200_000
+# What one variable of a version 5 MAT-file can hold, less its header.
 _LARGEST_MAT_BYTES = 2**31 - 1024
 
 
@@ -38,9 +34,9 @@ def export(source: Path, path: Path, updates: bool = False, overwrite: bool = Fa
     if source.is_dir():
         if not as_csv:
             raise LinksimError(f"{source} is a folder: export it to .csv, or one log to .mat.")
-        figures = summary(source)
-        points = cadence_tables.rows(figures) if "conclusion" in figures else figures["points"]
-        write_points({"points": points}, path, overwrite)
+        results = summary(source)
+        points = cadence_tables.rows(results) if "conclusion" in results else results["points"]
+        write_points(points, path, overwrite)
         return
     log = one_run(load(source))
     if not log.attrs["finished"]:
@@ -52,11 +48,11 @@ def export(source: Path, path: Path, updates: bool = False, overwrite: bool = Fa
             _write_mat(log, scratch)
 
 
-def write_points(figures: Summary, path: Path, overwrite: bool) -> None:
+def write_points(points: list[Summary], path: Path, overwrite: bool) -> None:
     rows = [
         {key: label(value) for key, value in point["keys"].items()}
         | {name: value for name, value in point.items() if not isinstance(value, dict | list)}
-        for point in figures["points"]
+        for point in points
     ]
     text = pd.DataFrame(rows, dtype=object).map(_inert).to_csv(index=False)
     with new_file(path, overwrite) as scratch:
@@ -101,11 +97,13 @@ def _write_mat(log: xr.Dataset, path: Path) -> None:
         raise LinksimError(f"{large[0]} passes the 2 GB that .mat holds. Read the log with h5read.")
     about = {
         "scenario": log.attrs["scenario"],
-        "parts": json.dumps(setting.parts_of(log)),
+        "parts": json.dumps(parts_of(log)),
         "finished": float(log.attrs["finished"]),
         "path_names": np.array(json.loads(log.attrs.get("path_names", "[]")), object),
         "units": {name: log[name].attrs.get("units", "") for name in names},
     }
+    if "sounding_share" in log.attrs:
+        about["sounding_share"] = log.attrs["sounding_share"]
     with path.open("wb") as file:
         savemat(file, about, long_field_names=True)
         for name in names:

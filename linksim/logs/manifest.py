@@ -4,10 +4,10 @@ import itertools
 import json
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypedDict
 
 from linksim.errors import LinksimError
 from linksim.logs.placing import new_file
@@ -18,13 +18,27 @@ FORMAT_VERSION = 1
 _RUN_NAME = re.compile(r"point-(\d+)-seed-(\d+)\.h5")
 
 
+class PartRecord(TypedDict):
+    """A user's part: the argument of `Simulation` that takes it, its name and its fingerprint."""
+
+    argument: str
+    name: str
+    code: str
+
+
+class Member(TypedDict):
+    """One name along an axis of named sets: the scenario keys that it sets, and its parts."""
+
+    keys: dict[str, Any]
+    parts: list[PartRecord]
+
+
 @dataclass(frozen=True)
 class Manifest:
     """What a sweep's folder holds, as stored in its sweep.json.
 
-    `inputs` is a digest of the data files, and `source` one of linksim's own code. `plugins` has a
-    line for each part that all runs share. `parts` describes the axes that are sets of parts: by
-    axis and name, the "keys" that it changes and the digest of its "code". `numbers` gives each
+    `inputs` is a digest of the data files, and `source` one of linksim's own code. All runs get the
+    `shared_parts`. `sets` has the members of each axis whose values are names. `numbers` gives each
     point's number in the names of its logs, which stays the same when the sweep grows.
     """
 
@@ -32,8 +46,8 @@ class Manifest:
     vary: dict[str, list[Any]]
     seeds: int
     inputs: str
-    plugins: list[str]
-    parts: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)
+    shared_parts: list[PartRecord]
+    sets: dict[str, dict[str, Member]]
     numbers: list[int] = field(default_factory=list)
     source: str = ""
     format_version: int = FORMAT_VERSION
@@ -44,11 +58,12 @@ class Manifest:
         if not path.is_file():
             raise LinksimError(f"{folder} is not a sweep's folder: it has no {FILE_NAME}.")
         try:
-            manifest = cls(**read_json(path))
+            stored = read_json(path)
+            manifest = cls(**_upgraded(stored) if "plugins" in stored else stored)
             count = math.prod(map(len, manifest.vary.values()))
             if manifest.numbers and len(set(manifest.numbers)) != count:
                 raise TypeError("its numbers do not match the values in vary")
-        except (TypeError, AttributeError) as error:
+        except (TypeError, AttributeError, KeyError) as error:
             raise LinksimError(f"{path} is damaged: {error}.") from None
         return replace(manifest, numbers=manifest.numbers or list(range(count)))
 
@@ -58,18 +73,65 @@ class Manifest:
             yield dict(zip(self.vary, values, strict=True))
 
     def attributes(self) -> dict[str, Any]:
-        """The attributes of the loaded sweep."""
-        stored = {"scenario": self.scenario, "vary": self.vary, "part_axes": self.parts}
+        """The attributes of the loaded sweep. "parts" is as in a log."""
+        stored = {
+            "scenario": self.scenario,
+            "vary": self.vary,
+            "part_axes": self.sets,
+            "parts": part_names(self.shared_parts),
+        }
         return {name: json.dumps(value) for name, value in stored.items()} | {"seeds": self.seeds}
 
 
 def scenario_keys(attributes: Mapping[str, Any], point: Mapping[str, Any]) -> dict[str, Any]:
-    """The scenario keys that a point of a sweep changes. The name of a part is not such a key."""
-    parts = json.loads(attributes.get("part_axes", "{}"))
+    """The scenario keys that a point of a sweep changes, with their values."""
+    sets = json.loads(attributes.get("part_axes", "{}"))
     keys: dict[str, Any] = {}
     for axis, value in point.items():
-        keys |= parts[axis][value]["keys"] if axis in parts else {axis: value}
+        keys |= sets[axis][value]["keys"] if axis in sets else dict.fromkeys(axis.split(","), value)
     return keys
+
+
+def parts_at(attributes: Mapping[str, Any], point: Mapping[str, Any]) -> dict[str, str]:
+    """The names of a user's parts, by argument: those of all runs, and those that `point` picks."""
+    names = json.loads(attributes.get("parts", "{}"))
+    for axis, members in json.loads(attributes.get("part_axes", "{}")).items():
+        if axis in point:
+            names |= part_names(members[point[axis]].get("parts", []))
+    return names
+
+
+def part_names(parts: Iterable[PartRecord]) -> dict[str, str]:
+    return {part["argument"]: part["name"] for part in parts}
+
+
+def part_records(stored: Iterable[PartRecord | str]) -> list[PartRecord]:
+    """The records of a study's parts, which linksim 0.1.0 stored as lines of text."""
+    return [_from_line(part) if isinstance(part, str) else part for part in stored]
+
+
+def _from_line(line: str) -> PartRecord:
+    """From "detector: mine CODE", or a cadence study's "detector=mine: CODE" and "mine: CODE"."""
+    head, _, code = line.rpartition(" ")
+    if head.endswith(":"):
+        argument, equals, name = head[:-1].partition("=")
+        if not equals:
+            argument, name = "optimizer", argument
+    else:
+        argument, _, name = head.partition(": ")
+    return PartRecord(argument=argument, name=name, code=code)
+
+
+def _upgraded(stored: dict[str, Any]) -> dict[str, Any]:
+    """The sweep.json of linksim 0.1.0, in today's form."""
+    sets: dict[str, dict[str, Member]] = {}
+    for axis, members in stored.pop("parts", {}).items():
+        for name, member in members.items():
+            part = PartRecord(argument=axis, name=name, code=member["code"])
+            parts = [part] if member["code"] else []
+            sets.setdefault(axis, {})[name] = Member(keys=member["keys"], parts=parts)
+    shared_parts = part_records(stored.pop("plugins"))
+    return stored | {"shared_parts": shared_parts, "sets": sets}
 
 
 def read_json(path: Path) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from linksim.errors import LinksimError
 if sys.platform != "win32":
     import fcntl
 
+# The waits between tries at a file in use: 1.4 s in all. A judgement.
 _PAUSES_S = (0.01, 0.03, 0.1, 0.3, 1.0)
 
 

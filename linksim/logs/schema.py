@@ -54,6 +54,12 @@ GROUPS = {
     "renew": {"path_id": _per("path", "1", "identity of the path")},
     "tx_turns": {"tx_heading_deg": _per("", "degree", "transmitter heading")},
     "rx_turns": {"rx_heading_deg": _per("", "degree", "receiver heading")},
+    "tx_slides": {"tx_slide_m": _per("tx_element slide_axis", "m", "transmit element slide")},
+    "rx_slides": {"rx_slide_m": _per("rx_element slide_axis", "m", "receive element slide")},
+    "capacity": {"capacity_bps_hz": _per("", "bit/s/Hz", "capacity with water-filling")},
+    "beamformed": {
+        "beamformed_rate_bps_hz": _per("", "bit/s/Hz", "rate through the precoder and combiner")
+    },
     "rate": {"rate_bps_hz": _per("", "bit/s/Hz", "rate")},
     "rigid_rate": {"rigid_rate_bps_hz": _per("", "bit/s/Hz", "rate with flat surfaces")},
     "errors": {
@@ -78,6 +84,10 @@ GROUPS = {
         "target_velocity_m_s": _per("target axis", "m/s", "target velocity"),
     },
     "pilots": {"channel_error_db": _per("", "dB", "channel estimation error")},
+    "timing": {"timing_offset_estimate_s": _per("", "s", "timing offset taken out of the data")},
+    "sounding_timing": {
+        "sounding_offset_estimate_s": _per("", "s", "timing offset taken out of the soundings")
+    },
     "angles": {
         **_angles("music", "source", "MUSIC"),
         "music_source_count": _per("", "1", "MUSIC estimates", "i4"),
@@ -99,7 +109,8 @@ GROUPS = {
     },
 }
 # A script may already have a metric under one of these groups' names, and it stays free to.
-_LATER_GROUPS = ("ldpc", "rigid_goodput", "targets", "renew", "tx_turns", "rx_turns")
+_LATER_GROUPS = {"ldpc", "rigid_goodput", "targets", "renew", "tx_turns", "rx_turns"}
+_LATER_GROUPS |= {"tx_slides", "rx_slides", "capacity", "beamformed", "timing", "sounding_timing"}
 UPDATES = {
     "requested_s": Column(("update",), "s", "time of the decision"),
     "started_s": Column(("update",), "s", "time the elements start"),
@@ -109,6 +120,10 @@ UPDATES = {
     "iterations": Column(("update",), "1", "iterations of the best start", "i8"),
     "travel_m": Column(("update",), "m", "travel commanded, summed over the elements"),
 }
+# By the names that they have in a loaded log.
+COLUMNS = {name: column for group in GROUPS.values() for name, column in group.items()}
+COLUMNS |= {f"update_{name}": column for name, column in UPDATES.items()}
+DIMS = {dim for column in COLUMNS.values() for dim in column.dims}
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,23 +161,21 @@ def lay_out(
         chosen |= {f"{end}_turns" for end in ("tx", "rx") if getattr(scenario, end).turns}
         if scenario.channel.traffic and scenario.channel.traffic.renew:
             chosen.add("renew")
+    chosen |= {
+        f"{end}_slides" for end in ("tx", "rx") if any(getattr(scenario, end).slide_wavelengths)
+    }
+    if "rate" in chosen and chosen & {"errors", "ldpc"}:
+        chosen.add("beamformed")
     if "errors" in chosen:
         chosen.add(scenario.link.csi)
-    columns = {
-        name: column
-        for key, group in GROUPS.items()
-        if key in chosen
-        for name, column in group.items()
-    }
-    taken = {
-        *(sizes.keys() - {"target"}),
-        "frames_written",
-        "updates",
-        "inputs",
-        "seed",
-        "finished",
-        "path_name",
-    }
+    blind = scenario.link.csi == "pilots"
+    if blind and chosen & {"errors", "ldpc", "angles"}:
+        chosen.add("timing")
+    if chosen & {"estimated", "targets"} or (blind and scenario.link.pilot_layout == "blocks"):
+        chosen.add("sounding_timing")
+    columns = {name: COLUMNS[name] for key in GROUPS if key in chosen for name in GROUPS[key]}
+    taken = sizes.keys() - {"target", "slide_axis"}
+    taken |= {"frames_written", "updates", "inputs", "seed", "finished", "path_name"}
     taken |= {"scenario", "path_names", "units"}
     taken.update(columns, (f"update_{name}" for name in UPDATES))
     # Summaries and plots know a dataset by its name, so a user's metric must not pass for one.

@@ -1,84 +1,33 @@
 """What was simulated, in words: for the top of a results page, and to tell logs apart."""
 
 import json
+import math
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import PureWindowsPath
 from typing import Any
 
 import xarray as xr
 
-from linksim.logs.dataset import scenario_of
-from linksim.logs.manifest import label
-from linksim.logs.selection import one_run
+from linksim.logs.selection import one_run, parts_of, scenario_of
+from linksim.scenario.keys import TransmitterSection
 from linksim.scenario.scenario import Scenario
 
-_KEYS_OF_ROWS = {
-    "waveform": ("waveform", "bandwidth_hz", "carrier_hz"),
-    "SNR": ("snr_db",),
-    "policy": ("control",),
-    "link": ("link",),
-    "surfaces": ("tx", "rx"),
-}
+Parts = Mapping[str, str]
+"""The name of each of a user's parts, by the argument of `Simulation` that took it."""
 
 
-def described(
-    scenario: Scenario, varied: Mapping[str, Sequence[Any]], parts: Mapping[str, str]
-) -> dict[str, str]:
-    """A few named lines. A key that a study varies is given with its values, never as fixed."""
+def described(runs: Sequence[tuple[Scenario, Parts]]) -> dict[str, str]:
+    """Named lines of what holds in all these runs. What differs between them is left unsaid.
 
-    def fixed(text: str, *keys: str) -> str:
-        """Nothing, if the study varies one of these keys or a section that holds it."""
-        open_keys = {*varied, *parts}
-        return "" if any({key, key.partition(".")[0]} & open_keys for key in keys) else text
-
-    waveform, link, control = scenario.waveform, scenario.link, scenario.control
-    spacing_khz = scenario.bandwidth_hz / waveform.size / 1e3
-    sampling = "waveform.size", "bandwidth_hz", "waveform.subcarrier_spacing_hz"
-    optimises = control.policy not in ("rigid", "random")
-    coded = link.coding != "none"
-    rows = {
-        "waveform": [
-            fixed(waveform.kind.upper(), "waveform.kind"),
-            "" if "waveform.size" in varied else f"N = {waveform.size}",
-            "" if varied.keys() & sampling else f"{spacing_khz:g} kHz subcarrier spacing",
-            fixed(f"{scenario.carrier_hz / 1e9:g} GHz carrier", "carrier_hz"),
-        ],
-        "SNR": [fixed(f"{scenario.snr_db:g} dB", "snr_db")],
-        "policy": [
-            fixed(control.policy, "control.policy", "policy"),
-            fixed(f"every {control.period_s * 1e3:g} ms", "control.period_s", "policy")
-            * (control.policy == "periodic" and "control.policy" not in varied),
-            fixed(f"{control.optimizer} optimiser", "control.optimizer", "optimizer") * optimises,
-            fixed(f"{control.objective} objective", "control.objective") * optimises,
-            fixed("from estimated paths", "control.csi") * (control.csi == "estimated"),
-        ],
-        "link": [
-            fixed("LDPC coded" if coded else "uncoded", "link.coding"),
-            fixed(f"MCS {link.mcs}", "link.mcs", "link.coding") * coded,
-            fixed(link.modulation.upper(), "link.modulation", "link.coding") * (not coded),
-            fixed(f"streams: {link.streams}", "link.streams", "tx.elements", "rx.elements"),
-            fixed(f"{link.detector} detector", "link.detector", "detector"),
-            fixed("channel from pilots", "link.csi", "control.csi") * (link.csi == "pilots"),
-        ],
-        "surfaces": [
-            fixed("{} × {} to transmit".format(*scenario.tx.elements), "tx.elements"),
-            fixed("{} × {} to receive".format(*scenario.rx.elements), "rx.elements"),
-        ],
-        "also varied": [],
-        "own parts": [f"{argument} = {name}" for argument, name in parts.items()],
-    }
-    for key, values in varied.items():
-        section = key.partition(".")[0]
-        row = next((row for row, keys in _KEYS_OF_ROWS.items() if section in keys), "also varied")
-        shown = [str(label(value)) for value in values]
-        shown[5:-1] = ["…"] if len(shown) > 7 else shown[5:-1]
-        rows[row].append(f"{key} {'varies over' if shown[1:] else '='} {' / '.join(shown)}")
-    return {name: ", ".join(filter(None, texts)) for name, texts in rows.items() if any(texts)}
-
-
-def parts_of(log: xr.Dataset) -> dict[str, str]:
-    """A script's own parts, by the argument that took each. Some logs hold no name for them."""
-    unnamed = dict.fromkeys(json.loads(log.attrs.get("plugins", "[]")), "the script's own")
-    return unnamed | json.loads(log.attrs.get("parts", "{}"))
+    A run to which a line does not apply, as a rigid one has no actuator, has no say in that line.
+    """
+    every, lines = [_phrases(scenario, parts) for scenario, parts in runs], {}
+    for name in every[0]:
+        if said := [phrases[name] for phrases in every if phrases[name]]:
+            lines[name] = ", ".join(text for text in said[0] if all(text in own for own in said))
+    shared = set.intersection(*(set(parts.items()) for _, parts in runs))
+    lines["own parts"] = ", ".join(f"{argument} = {name}" for argument, name in sorted(shared))
+    return {name: line for name, line in lines.items() if line}
 
 
 def differences(logs: Sequence[xr.Dataset]) -> dict[str, list[Any]]:
@@ -93,6 +42,146 @@ def differences(logs: Sequence[xr.Dataset]) -> dict[str, list[Any]]:
     keys = dict.fromkeys(key for table in tables for key in table if key not in derived)
     values = {key: [table.get(key) for table in tables] for key in keys}
     return {key: each for key, each in values.items() if each.count(each[0]) < len(each)}
+
+
+def _phrases(scenario: Scenario, parts: Parts) -> dict[str, list[str]]:
+    waveform, duration_s = scenario.waveform, scenario.duration_s
+    policy = "own" if parts.keys() & {"policy", "controller"} else scenario.control.policy
+    estimated = scenario.control.csi == "estimated"
+    return {
+        "scene": _scene(scenario, parts),
+        "duration": [f"{duration_s * 1e3:.4g} ms" if duration_s < 1 else f"{duration_s:.4g} s"],
+        "waveform": [
+            parts.get("waveform", waveform.kind.upper()),
+            f"N = {waveform.size}",
+            f"{scenario.bandwidth_hz / waveform.size / 1e3:g} kHz subcarrier spacing",
+            f"{scenario.carrier_hz / 1e9:g} GHz carrier",
+        ],
+        "link": _link(scenario, parts),
+        "surfaces": _at_both_ends(_array(scenario.tx), _array(scenario.rx)),
+        "actuator": _actuators(scenario, policy),
+        "policy": _policy(scenario, policy, parts),
+        "optimiser": [] if policy in ("rigid", "random") else _optimizer(scenario, parts),
+        "control knows": [f"the {'estimated' if estimated else 'true'} paths"],
+        "hardware": _hardware(scenario, parts),
+    }
+
+
+def _scene(scenario: Scenario, parts: Parts) -> list[str]:
+    channel, said = scenario.channel, []
+    if "paths" in parts:
+        return [f"paths from {parts['paths']}"]
+    if channel.kind == "random":
+        drawn = f"{_counted(channel.path_count, 'random path')} drawn anew for each frame"
+        return [drawn, f"at up to {scenario.max_speed_m_s:g} m/s"]
+    if channel.kind == "cdl":
+        said += [f"CDL-{channel.model}", f"{channel.delay_spread_s * 1e9:g} ns of delay spread"]
+    if channel.paths:
+        said.append(_counted(len(channel.paths), "listed path"))
+    for name, keys in (("paths", channel.series), ("tracks", channel.tracks)):
+        if keys is not None:
+            said.append(f"{name} from {PureWindowsPath(keys.file).name}")
+    if channel.scatterers:
+        said.append(_counted(len(channel.scatterers), "scatterer"))
+        fastest = max(math.hypot(*each.velocity_m_s) for each in channel.scatterers)
+        if "trajectories" not in parts:
+            said.append(f"at up to {fastest:.3g} m/s" if fastest else "standing still")
+    if traffic := channel.traffic:
+        said += [f"traffic of {_counted(traffic.count, 'vehicle')}"]
+        said += [f"each at {traffic.speed_m_s:g} m/s"]
+    if "trajectories" in parts:
+        said.append(f"own trajectories for {parts['trajectories']}")
+    for name, end in (("transmitter", scenario.tx), ("receiver", scenario.rx)):
+        if any(end.velocity_m_s) and channel.kind != "paths":
+            said.append(f"the {name} at {math.hypot(*end.velocity_m_s):.3g} m/s")
+    if channel.line_of_sight:
+        said.append("a direct path")
+    if channel.path_loss:
+        said.append("path loss")
+    return said
+
+
+def _link(scenario: Scenario, parts: Parts) -> list[str]:
+    link = scenario.link
+    power = "of the total power" if scenario.snr_reference == "total" else "per element"
+    said = [f"SNR {scenario.snr_db:g} dB {power}"]
+    if link.coding != "none":
+        said += ["LDPC coded", "adaptive MCS" if link.mcs == "adaptive" else f"MCS {link.mcs}"]
+    elif "errors" in scenario.metrics:
+        said += ["uncoded", link.modulation.upper()]
+    else:
+        return [*said, "no bits sent"]
+    streams = "adaptive streams" if link.streams == "adaptive" else _counted(link.streams, "stream")
+    known = "channel from pilots" if link.csi == "pilots" else "true channel"
+    return [*said, streams, f"{parts.get('detector', link.detector)} detector", known]
+
+
+def _array(end: TransmitterSection) -> list[str]:
+    if end.layout_wavelengths is not None:
+        return [f"{_counted(len(end.layout_wavelengths), 'element')} in a free layout"]
+    spacing = " × ".join(f"{each:g}" for each in dict.fromkeys(end.spacing_wavelengths))
+    return [f"{end.elements[0]} × {end.elements[1]} elements", f"{spacing} λ apart"]
+
+
+def _actuators(scenario: Scenario, policy: str) -> list[str]:
+    def actuator(end: TransmitterSection) -> list[str]:
+        (low, high), said = end.morph_range_wavelengths, []
+        if low < high:
+            said.append(f"morphs ±{high:g} λ" if low == -high else f"morphs {low:g} to {high:g} λ")
+        for way, stroke in zip(("across", "upward"), end.slide_wavelengths, strict=True):
+            if stroke:
+                said.append(f"slides ±{stroke:g} λ {way}")
+        if not said:
+            return ["none"]
+        return [*said, "in no time" if instant else f"at {end.morph_speed_m_s:g} m/s"]
+
+    instant = policy in ("ideal", "random")
+    return [] if policy == "rigid" else _at_both_ends(actuator(scenario.tx), actuator(scenario.rx))
+
+
+def _policy(scenario: Scenario, policy: str, parts: Parts) -> list[str]:
+    control = scenario.control
+    said = [parts.get("policy", control.policy)]
+    if said == ["periodic"]:
+        said.append(f"every {control.period_s * 1e3:g} ms")
+    if control.latency_s and policy not in ("rigid", "ideal", "random"):
+        said.append(f"latency {control.latency_s * 1e3:g} ms")
+    return said
+
+
+def _optimizer(scenario: Scenario, parts: Parts) -> list[str]:
+    control = scenario.control
+    return [parts.get("optimizer", control.optimizer), f"{control.objective} objective"]
+
+
+def _hardware(scenario: Scenario, parts: Parts) -> list[str]:
+    link, said = scenario.link, []
+    if offset_hz := link.frequency_offset_hz:
+        ppm = 1e6 * offset_hz / scenario.carrier_hz
+        said.append(f"carrier offset {offset_hz:.4g} Hz ({ppm:.3g} ppm)")
+    if link.timing_offset_s:
+        said.append(f"timing offset {link.timing_offset_s * 1e9:.3g} ns")
+    if link.phase_noise != "none":
+        said.append("3GPP phase noise")
+    errors = [end.position_error_wavelengths for end in (scenario.tx, scenario.rx)]
+    said += _at_both_ends(*([f"position errors {each:g} λ"] if each else [] for each in errors))
+    # A user's subclass may add any impairment, so the page cannot call its hardware ideal.
+    unknown = parts.keys() & {"transmitter", "channel", "receiver"}
+    return said or ["no built-in impairment" if unknown else "ideal"]
+
+
+def _at_both_ends(tx: list[str], rx: list[str]) -> list[str]:
+    """Each end's own phrases under its name, and then those that the two share."""
+    said = []
+    for name, own, other in (("transmitter", tx, rx), ("receiver", rx, tx)):
+        if alone := [text for text in own if text not in other]:
+            said.append(f"{name} {' and '.join(alone)}")
+    shared = [text for text in tx if text in rx]
+    return said + [f"each {text}" if said else text for text in shared]
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def _flattened(section: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

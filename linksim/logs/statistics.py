@@ -34,7 +34,7 @@ def error_rate_interval(
     Clopper and Pearson's, for as many trials as would explain the spread between the counts.
     Without any error the estimate is NaN, and nothing is known of the bursts' size. The high end
     then bounds the share of frames in error, of which the runs hold `frames` in all. That is far
-    above a measured rate, so tables and figures show the count of zero and not this bound.
+    above a measured rate, so tables and plots show the count of zero and not this bound.
     """
     unseen = 1 - 0.05 ** (1 / (frames or len(errors)))
     if not errors.any():

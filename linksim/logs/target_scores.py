@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import linear_sum_assignment
 
+# Judgements: about a vehicle's length, and the time that the tracks are given to settle.
 MATCHED_WITHIN_M = 5.0
 SCORED_FROM_S = 0.1
 

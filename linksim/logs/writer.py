@@ -7,6 +7,7 @@ give this: a killed writer leaves a file that a plain open refuses, or that has 
 The file is closed before each move, because Windows neither renames nor removes an open file.
 """
 
+import os
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -21,18 +22,40 @@ from linksim.errors import LinksimError
 from linksim.logs import placing
 from linksim.logs.schema import UPDATES, Column, Layout
 
+# Rows are saved this often, or when this many bytes wait: what a crash can lose, and the memory.
 _COMMIT_EVERY_S = 0.5
 _COMMIT_BYTES = 4e6
+# An axis's indices are written in pieces of this many, so that memory stays flat.
 _SCALE_BLOCK = 100_000
+# The endings that promise another format, and the command that makes it from a log.
+_NOT_LOGS = {
+    **dict.fromkeys((".csv", ".mat"), "export {log} -o {path}"),
+    **dict.fromkeys((".tsv", ".txt", ".xlsx", ".parquet"), "export {log} -o {log.stem}.csv"),
+    **dict.fromkeys((".html", ".htm"), "report {log} -o {path}"),
+    **dict.fromkeys((".png", ".pdf", ".svg"), "plot {log} -o {path}"),
+    ".npz": "export {log} -o {log.stem}.mat",
+    ".gif": "animate {log} -o {path}",
+    ".json": "summary {log} --json",
+}
 
 Rows = dict[str, np.ndarray]
+
+
+def check_log_path(path: Path, overwrite: bool) -> None:
+    if advice := _NOT_LOGS.get(path.suffix.lower()):
+        log = path.with_suffix(".h5")
+        raise LinksimError(
+            f"A run writes an HDF5 log, not {path.suffix}. Name it {log}, and then run: "
+            f"linksim {advice.format(log=log, path=path)}"
+        )
+    placing.check_output(path, overwrite)
 
 
 class LogWriter:
     """A context manager. An old log is replaced only when the new run has finished."""
 
     def __init__(self, path: Path, layout: Layout, overwrite: bool) -> None:
-        placing.check_output(path, overwrite)
+        check_log_path(path, overwrite)
         self._path, self._layout = path, layout
         self._live_path = placing.partial_path(path) if path.exists() else path
         placing.check_output(self._live_path, overwrite)
@@ -141,8 +164,8 @@ class LogWriter:
             raise LinksimError(f"{self._path} could not be replaced: {reason}. {comfort}") from None
 
     def _failure(self, error: Exception, comfort: str) -> LinksimError:
-        reason = str(error).partition("error message = '")[2].partition("'")[0]
-        reason = reason or getattr(error, "strerror", None) or str(error)
+        number = getattr(error, "errno", None)
+        reason = os.strerror(number) if number else str(error)
         return LinksimError(f"{self._live_path} could not be written: {reason}. {comfort}")
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from linksim.modem.estimation import ChannelEstimate
+from linksim.modem.estimation.estimator import ChannelEstimate
 from linksim.modem.frames import (
     DataFrames,
     Detection,
@@ -16,10 +16,10 @@ from linksim.modem.frames import (
     PilotFrames,
     Recovered,
 )
-from linksim.modem.payload import Coded, Uncoded
-from linksim.modem.pilots import Layout, layout_of
+from linksim.modem.mapping import Coded, Uncoded
+from linksim.modem.pilots import PilotLayout, layout_of
+from linksim.phy.channel import Response
 from linksim.phy.link import Link
-from linksim.phy.response import Response
 from linksim.phy.waveforms import add_prefix
 
 Estimator = Callable[[PilotFrames], ChannelEstimate]
@@ -61,8 +61,9 @@ class Modem:
         """Estimate the channel, take out the pilots, detect, demap and decode."""
         code, layout = self._code(form), layout_of(self.link, form.streams)
         frames = PilotFrames(self.link, layout, code.constellation, samples, precoder, blocks)
-        known, noise = self._estimate(frames, told)
-        estimates, variances, log2_det = self._detect(frames, known, noise, isinstance(code, Coded))
+        known, noise, distortion = self._estimate(frames, told)
+        soft = isinstance(code, Coded)
+        estimates, variances, log2_det = self._detect(frames, known, noise, distortion, soft)
         recovered = Recovered(
             known, log2_det, code.constellation, estimates, code.decide(estimates)
         )
@@ -86,25 +87,46 @@ class Modem:
     def _modulate(self, symbols: np.ndarray) -> np.ndarray:
         return add_prefix(self.link.waveform.modulate(symbols), self.link.prefix_phases)
 
-    def _estimate(self, frames: PilotFrames, told: Response | None) -> tuple[Known, np.ndarray]:
-        """The channel to detect with, and the noise [frame] with what that channel's error adds."""
-        noise = np.full(len(frames), frames.noise)
+    def _estimate(
+        self, frames: PilotFrames, told: Response | None
+    ) -> tuple[Known, np.ndarray, np.ndarray]:
+        """The channel to detect with, and a `DataFrames`' total noise and distortion."""
+        noise, none = np.full(len(frames), frames.noise), np.zeros(len(frames))
         if self.estimator is None:
             assert told is not None
-            return [(slice(None), told)], noise
+            return [(slice(None), told)], noise, none
         estimate = self.estimator(frames)
-        return list(estimate.responses(self.link)), noise + estimate.error_variance
+        return (
+            estimate.responses(self.link),
+            noise + estimate.error_variance,
+            none + estimate.distortion,
+        )
 
     def _detect(
-        self, frames: PilotFrames, known: Known, noise: np.ndarray, soft: bool
+        self,
+        frames: PilotFrames,
+        known: Known,
+        noise: np.ndarray,
+        distortion: np.ndarray,
+        soft: bool,
     ) -> Detection:
         """The estimates of the data symbols alone, and their variances if the link is `soft`."""
         layout, shape = frames.layout, (len(frames), *frames.data.shape)
         estimates, variances = np.empty(shape, complex), np.empty(shape)
         for rows, response in known:
             samples, of_data = self._without_pilots(layout, frames.samples[rows], response)
-            common = self.link, layout, frames.constellation, samples
-            detected = self.detector(DataFrames(*common, of_data, noise[rows], soft))
+            data = DataFrames(
+                link=self.link,
+                layout=layout,
+                constellation=frames.constellation,
+                samples=samples,
+                response=of_data,
+                total_noise=noise[rows],
+                distortion=distortion[rows],
+                soft=soft,
+                estimated=self.estimator is not None,
+            )
+            detected = self.detector(data)
             estimates[rows] = detected.estimates
             if soft:
                 variances[rows] = detected.variances
@@ -112,7 +134,7 @@ class Modem:
         return Detection(layout.take(estimates), layout.take(variances) if soft else None, log2_det)
 
     def _without_pilots(
-        self, layout: Layout, samples: np.ndarray, known: Response
+        self, layout: PilotLayout, samples: np.ndarray, known: Response
     ) -> tuple[np.ndarray, Response]:
         """The samples of the data alone, and the channel from the constellation to them."""
         if not layout.embedded:

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from linksim.coding.mcs import Mcs
-from linksim.modem.pilots import Layout
+from linksim.modem.pilots import PilotLayout
 from linksim.phy.batch import Batch
+from linksim.phy.channel import Response
 from linksim.phy.dense import dense_matrix
 from linksim.phy.link import Link
-from linksim.phy.response import Response
 from linksim.phy.waveforms import Waveform
 
 Known = list[tuple[slice | np.ndarray, Response]]
@@ -62,7 +62,7 @@ class _Frames:
     """Received `samples` [frame, element, n], without their prefix and after any combiner."""
 
     link: Link
-    layout: Layout
+    layout: PilotLayout
     constellation: np.ndarray
     samples: np.ndarray
 
@@ -128,13 +128,17 @@ class DataFrames(_Frames):
     """What a detector knows. What embedded pilots added to the samples has been taken out.
 
     `response` is the known channel from the constellation's points to the samples.
-    `total_noise` [frame] is the noise's variance, and what that channel's error adds to it. Unless
-    the link is coded, and so `soft`, nothing needs the estimates' variances.
+    `total_noise` [frame] is the noise's variance, and what that channel's error adds to it.
+    `distortion` [frame] is a further variance of each symbol, whatever its channel. Unless the link
+    is coded, and so `soft`, nothing needs the estimates' variances. A response that is `estimated`
+    has one path for each stream in a row, which all share a delay and a Doppler.
     """
 
     response: Response
     total_noise: np.ndarray
+    distortion: np.ndarray
     soft: bool
+    estimated: bool
 
     def matrix(self) -> np.ndarray:
         """The known channel as dense matrices [frame, element·n, stream·n]."""

@@ -13,7 +13,7 @@ from linksim.phy.waveforms import Waveform
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class PilotLayout:
     """`pilots` [stream, n] are zero where the data are. Every stream has equally many of each.
 
     The data are sent at `data_amplitude`, which keeps the frame's mean power at 1.
@@ -48,19 +48,19 @@ class Layout:
         return grid[:, self.data].reshape(*grid.shape[:2], -1) if self.embedded else grid
 
 
-_layouts: WeakKeyDictionary[Link, dict[int, Layout]] = WeakKeyDictionary()
+_layouts: WeakKeyDictionary[Link, dict[int, PilotLayout]] = WeakKeyDictionary()
 
 
-def layout_of(link: Link, streams: int) -> Layout:
+def layout_of(link: Link, streams: int) -> PilotLayout:
     """The link's layout for so many streams. Without embedded pilots every symbol is data."""
     known = _layouts.setdefault(link, {})
     if streams not in known:
-        plain = Layout(np.zeros((streams, link.waveform.size), complex))
+        plain = PilotLayout(np.zeros((streams, link.waveform.size), complex))
         known[streams] = _embedded(link, streams) if link.pilot_share else plain
     return known[streams]
 
 
-def _embedded(link: Link, streams: int) -> Layout:
+def _embedded(link: Link, streams: int) -> PilotLayout:
     size = link.waveform.size
     count = int(link.pilot_share * size + 1e-9)
     if not 2 * streams <= count < size:
@@ -73,7 +73,7 @@ def _embedded(link: Link, streams: int) -> Layout:
     boost = 1 + np.sqrt(4 * streams / count)
     amplitude = (1 + (boost - 1) * count / size) ** -0.5
     pilots = _values(link.waveform, _places(link, count), streams, link.prefix)
-    return Layout(amplitude * np.sqrt(boost) * pilots, amplitude)
+    return PilotLayout(amplitude * np.sqrt(boost) * pilots, amplitude)
 
 
 def _phases(*shape: int) -> np.ndarray:

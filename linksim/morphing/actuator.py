@@ -1,4 +1,4 @@
-"""Elements that travel straight to their targets at a limited speed."""
+"""Elements that travel to their targets at a limited speed, along each of their axes at once."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -8,7 +8,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Actuator:
-    """The move in progress. Arrays are [element]; a new command makes a new value."""
+    """The move in progress. Arrays are [entry]; a new command makes a new value."""
 
     speed_m_s: np.ndarray
     origin_m: np.ndarray
@@ -24,7 +24,7 @@ class Actuator:
         return self.start_s + float(np.max(np.abs(self.target_m - self.origin_m) / self.speed_m_s))
 
     def shapes(self, time_s: np.ndarray | float) -> np.ndarray:
-        """[..., element], at times no earlier than `start_s`."""
+        """[..., entry], at times no earlier than `start_s`."""
         reach_m = np.multiply.outer(time_s - self.start_s, self.speed_m_s)
         return self.target_m.clip(self.origin_m - reach_m, self.origin_m + reach_m)
 

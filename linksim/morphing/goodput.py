@@ -2,7 +2,12 @@
 
 The log₂ det counts every eigenmode at its capacity. The link sends a few streams of equal power
 along its beamformers, separates them by LMMSE, and gives them all one modulation and one code. The
-estimate follows those steps, and takes the number of streams and the modulation that do best.
+estimate follows those steps, and takes the number of streams and the modulation that do best:
+
+    goodput = symbols per sample · mean over the streams of I(SINR / gap),  SINR = 1 / MSE − 1,
+
+where I is the mutual information of bit-interleaved coded modulation. Smooth steps confine that
+mean to the range of the link's modulation and coding schemes.
 """
 
 from collections.abc import Sequence
@@ -11,45 +16,56 @@ from typing import Self
 
 import numpy as np
 
+from linksim.modem.effective_sinr import information
 from linksim.modem.frames import Format
-from linksim.modem.information import information
 from linksim.morphing.objective import log_det
 from linksim.phy.batch import hermitian, power
+from linksim.phy.channel import reduce
 from linksim.phy.flat import filtered
 from linksim.phy.link import Link
-from linksim.phy.response import reduce
 
-# What a code of a few thousand bits needs beyond the mutual information, with a margin for fading.
+# The SNR gap: what a code of a few thousand bits needs beyond the mutual information, with a margin
+# for fading. tests/morphing/test_goodput.py holds the estimate within 10% of what is delivered.
 _GAP_DB = 2.0
-# How sharply the estimate falls below the lowest scheme, and levels off at the highest.
+# Exponents that say how sharply the estimate falls below the lowest scheme, and levels off at the
+# highest. They are judgements, soft enough to leave a slope to climb.
 _ONSET, _CEILING = 6, 16
-_NUDGE = 1e-4
+# The share by which a central difference changes the streams' amplitudes. Its error is the square.
+_DIFFERENCE_STEP = 1e-4
+# Eigenvalues closer than this share of the largest count as equal, and their vectors do not turn.
+_EQUAL_EIGENVALUES = 1e-6
+# Mean square errors stay this far from 0 and from 1, which keeps SINRs within ±120 dB.
 _LEAST_ERROR = 1e-12
 
 
-@dataclass(frozen=True)
-class _Rank:
-    """The formats with one number of streams. `least` and `most` are payload bits per symbol."""
+@dataclass(frozen=True, eq=False)
+class _Ranks:
+    """The formats, grouped by their number of streams. Arrays end in the axes [rank, 1].
 
-    streams: int
-    symbols_per_sample: float
-    modulations: tuple[int, ...]
-    least: float
-    most: float
+    `least` and `most` are payload bits per symbol. `offered` says which ranks have each modulation.
+    """
 
-    def goodput(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From LMMSE's mean square errors [k, stream]: values [k], and their derivatives."""
+    streams: np.ndarray
+    symbols_per_sample: np.ndarray
+    least: np.ndarray
+    most: np.ndarray
+    modulations: list[int]
+    offered: np.ndarray
+
+    def goodput(self, errors: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From LMMSE's mean square errors [rank, k, stream]: values, and their derivatives."""
         errors = errors.clip(_LEAST_ERROR, 1 - _LEAST_ERROR)
         snr_db = 10 * np.log10(1 / errors - 1) - _GAP_DB
-        options = np.array([information(bits, snr_db) for bits in self.modulations])
-        best = options[:, 0].sum(axis=-1).argmax(axis=0)
-        carried, slopes = options[best, :, np.arange(len(errors))].swapaxes(0, 1)
-        bits = carried.sum(axis=-1) / self.streams
+        options = np.array([information(bits, snr_db) for bits in self.modulations]) * used
+        totals = [options[:, 0, rank, :, :n].sum(axis=-1) for rank, (n,) in enumerate(self.streams)]
+        carried = np.stack(totals, axis=1) * self.offered
+        slopes = np.choose(carried.argmax(axis=0)[..., None], options[:, 1])
+        bits = carried.max(axis=0) / self.streams
         short, over = (self.least / bits) ** _ONSET, (bits / self.most) ** _CEILING
         value = self.symbols_per_sample * bits / (1 + short) / (1 + over) ** (1 / _CEILING)
         by_bits = value / bits * (_ONSET * short / (1 + short) + 1 / (1 + over))
         db_by_error = -10 / np.log(10) / (errors * (1 - errors))
-        return value, by_bits[:, None] * slopes * db_by_error / self.streams
+        return value, by_bits[..., None] * slopes * db_by_error / self.streams[..., None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +89,7 @@ class _Beams:
         total[:, : by_seen.shape[1]] = by_seen
         if (values := self.eigenvalues) is not None:
             gaps = values[:, :, None] - values[:, None]
-            blur = (1e-6 * values[:, :1, None]) ** 2 + 1e-300
+            blur = (_EQUAL_EIGENVALUES * values[:, :1, None]) ** 2 + 1e-300
             turn = total @ self.seen.swapaxes(1, 2) * (gaps / (gaps**2 + blur))
             total += (turn + hermitian(turn)) @ self.seen.conj() * powers
         return total if self.basis is None else self.basis.conj() @ total
@@ -84,28 +100,39 @@ class Goodput:
     """The score of `control.objective = "goodput"`: see `objective.Score`."""
 
     link: Link
-    ranks: tuple[_Rank, ...]
+    ranks: _Ranks
 
     @classmethod
     def of(cls, link: Link, formats: Sequence[Format]) -> Self:
         """For a link that may send any of these formats."""
-        ranks = []
-        for streams in sorted({each.streams for each in formats}):
-            own = [each for each in formats if each.streams == streams]
-            bits = [each.payload_bits / each.symbols for each in own]
-            modulations = tuple(sorted({each.bits_per_symbol for each in own}))
-            share = own[0].symbols / (link.waveform.size + link.prefix)
-            ranks.append(_Rank(streams, share, modulations, min(bits), max(bits)))
-        return cls(link, tuple(ranks))
+        counts = sorted({form.streams for form in formats})
+        ranks = [[form for form in formats if form.streams == count] for count in counts]
+        bits = [[form.payload_bits / form.symbols for form in rank] for rank in ranks]
+        modulations = sorted({form.bits_per_symbol for form in formats})
+        pairs = {(form.bits_per_symbol, form.streams) for form in formats}
+        samples = link.waveform.size + link.prefix
+        table = _Ranks(
+            streams=np.array(counts)[:, None],
+            symbols_per_sample=np.array([[rank[0].symbols / samples] for rank in ranks]),
+            least=np.array([[min(each)] for each in bits]),
+            most=np.array([[max(each)] for each in bits]),
+            modulations=modulations,
+            offered=np.array([[[(m, count) in pairs] for count in counts] for m in modulations]),
+        )
+        return cls(link, table)
 
     def __call__(
         self, rx: np.ndarray, tx: np.ndarray, factors: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         link, powers = self.link, power(factors).mean(axis=-1)[:, None]
         sending = _Beams.eigen(tx, powers) if link.eigen_precoder else _Beams(tx, None)
-        hearing = _Beams.eigen(rx, powers) if link.eigen_combiner else _Beams(*reduce(rx)[::-1])
-        most = self.ranks[-1].streams
-        rx, tx = hearing.seen[:, : most if link.eigen_combiner else None], sending.seen[:, :most]
+        if link.eigen_combiner:
+            receiving = _Beams.eigen(rx, powers)
+        else:
+            span, reduced = reduce(rx)
+            receiving = _Beams(seen=reduced, basis=span)
+        most = self.ranks.streams.max()
+        rx, tx = receiving.seen[:, : most if link.eigen_combiner else None], sending.seen[:, :most]
         value, amplitudes, weights = self._best_rank(rx, tx, factors)
 
         # Raising a stream's amplitude by a share ε raises ln det by 2 ε (1 − its error). So the
@@ -113,26 +140,27 @@ class Goodput:
         heard = (amplitudes[:, : rx.shape[1], None] > 0) if link.eigen_combiner else np.ones(1)
         size = np.abs(weights).max(axis=1, keepdims=True) + 1e-300
         by_rx, by_tx = np.zeros_like(rx), np.zeros_like(tx)
-        for nudge in (_NUDGE, -_NUDGE):
-            scales = (amplitudes * (1 + nudge * weights / size))[:, : tx.shape[1], None]
+        for step in (_DIFFERENCE_STEP, -_DIFFERENCE_STEP):
+            scales = (amplitudes[:, : tx.shape[1]] * (1 + step * weights / size))[..., None]
             _, of_rx, of_tx = log_det(rx * heard, tx * scales, factors)
-            factor = -np.log(2) * size[..., None] / (4 * nudge)
+            factor = -np.log(2) * size[..., None] / (4 * step)
             by_rx += factor * of_rx * heard
             by_tx += factor * of_tx * scales
-        return value, hearing.by_steering(by_rx, powers), sending.by_steering(by_tx, powers)
+        return value, receiving.by_steering(by_rx, powers), sending.by_steering(by_tx, powers)
 
     def _best_rank(
         self, rx: np.ndarray, tx: np.ndarray, factors: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The best value [k], its streams' amplitudes, and its derivatives by their errors."""
-        values = np.empty((len(self.ranks), len(rx)))
-        amplitudes, weights = np.zeros((2, *values.shape, self.ranks[-1].streams))
-        for index, rank in enumerate(self.ranks):
-            streams = rank.streams
-            amplitudes[index, :, :streams] = amplitude = np.sqrt(self.link.tx.size / streams)
+        counts = self.ranks.streams
+        # Streams beyond the number of paths have no beam, and carry nothing.
+        used = np.arange(tx.shape[1]) < counts
+        amplitudes = np.sqrt(self.link.tx.size / counts) * (np.arange(counts.max()) < counts)
+        errors = np.ones((len(counts), len(tx), tx.shape[1]))
+        for rank, streams in enumerate(counts[:, 0]):
             heard = rx[:, :streams] if self.link.eigen_combiner else rx
-            bias = filtered(heard, amplitude * tx[:, :streams], factors).bias
-            # Streams beyond the number of paths have no beam, and carry nothing.
-            values[index], weights[index, :, : bias.shape[1]] = rank.goodput(1 - bias.mean(axis=-1))
-        best = values.argmax(axis=0), np.arange(len(rx))
-        return values[best], amplitudes[best], weights[best]
+            bias = filtered(heard, amplitudes[rank, 0] * tx[:, :streams], factors).bias
+            errors[rank, :, :streams] = 1 - bias.mean(axis=-1)
+        values, weights = self.ranks.goodput(errors, used[:, None])
+        best, rows = values.argmax(axis=0), np.arange(len(tx))
+        return values[best, rows], amplitudes[best], weights[best, rows]

@@ -13,13 +13,13 @@ from typing import Self
 import numpy as np
 
 from linksim.phy.batch import hermitian
+from linksim.phy.channel import Response, reduce
 from linksim.phy.flat import filtered
 from linksim.phy.link import Link
 from linksim.phy.paths import Paths
-from linksim.phy.response import Response, reduce
 
 Objective = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""From shapes [k, element] and the problem [k] each is for, to values [k] and their gradients."""
+"""From shapes [k, entry] and the problem [k] each is for, to values [k] and their gradients."""
 
 Score = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, ...]]
 """Rates flat channels H = rx diag(factors) txᵀ under unit noise, in bit/s/Hz.
@@ -28,7 +28,10 @@ It takes rx and tx [k, element, path] and factors [k, path, sample]. It returns 
 derivatives by the entries of rx and of tx, such that d value = 2 Re Σ derivative · d entry.
 """
 
-_MOST_FREQUENCIES = 64
+# The rate is averaged over this many frequencies, or over twice the prefix if that is more.
+# benchmarks/accuracy.py measures the error.
+_FREQUENCIES = 64
+# Problems are evaluated in pieces of this many factors (1.6 MB), which stay in the cache.
 _FACTORS_AT_ONCE = 100_000
 # Below this many channel entries a problem, finding the paths' span costs more than it saves.
 _WORTH_REDUCING = 400
@@ -70,16 +73,17 @@ class RateObjective:
 
     @classmethod
     def of_frames(cls, link: Link, paths: Paths, threshold: float, penalty: float) -> Self:
-        """One problem for each frame of `paths`. Ψ is `threshold` times flat surfaces' trace."""
+        """One problem for each frame of `paths`. Ψ is `threshold` times the trace at rest."""
         size = link.waveform.size
-        rigid = link.response(paths, np.zeros((len(paths), link.elements)))
-        count = min(size, max(_MOST_FREQUENCIES, 2 * link.prefix))
-        factors = rigid.sampled(size, int(rigid.instants(size).max()), np.arange(count) / count)
+        at_rest = link.response(paths, np.zeros((len(paths), link.entries)))
+        count = min(size, max(_FREQUENCIES, 2 * link.prefix))
+        instants = int(at_rest.instants(size).max())
+        factors = at_rest.sampled(size, instants, np.arange(count) / count)
         plain = cls(link, paths.arrival, paths.departure, np.ascontiguousarray(factors))
-        if not threshold * penalty:
+        if threshold == 0 or penalty == 0:
             return plain
-        coherence = rigid.coherence(size)
-        floor = threshold * _trace(rigid.rx, rigid.tx, coherence)[0]
+        coherence = at_rest.coherence(size)
+        floor = threshold * _trace(at_rest.rx, at_rest.tx, coherence)[0]
         return replace(plain, coherence=coherence, threshold=floor, penalty=penalty)
 
     def __call__(self, shapes: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -92,9 +96,9 @@ class RateObjective:
         return np.concatenate(values), np.concatenate(gradients)
 
     def _evaluate(self, shapes: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        arrival, departure = self.arrival[rows], self.departure[rows]
-        rx, tx = self.link.steering(shapes, arrival, departure)
-        factors = self.factors[rows] / np.sqrt(self.link.assumed_noise)
+        link, arrival, departure = self.link, self.arrival[rows], self.departure[rows]
+        rx, tx = link.steering(shapes, arrival, departure)
+        factors = self.factors[rows] / np.sqrt(link.assumed_noise)
         value, by_rx, by_tx = self.score(rx, tx, factors)
         if self.coherence is not None and self.threshold is not None:
             trace, trace_by_rx, trace_by_tx = _trace(rx, tx, self.coherence[rows])
@@ -103,12 +107,13 @@ class RateObjective:
             value += weight * (trace - self.threshold[rows])
             by_rx += weight[:, None, None] * trace_by_rx
             by_tx += weight[:, None, None] * trace_by_tx
-        # d value = 2 Re Σ by · d a, and ∂a_bp / ∂y_b = j k u_y,p a_bp.
-        slopes = (
-            (by_tx * tx).imag * departure[:, None, :, 1],
-            (by_rx * rx).imag * arrival[:, None, :, 1],
-        )
-        return value, -2 * self.link.tx.wavenumber * np.concatenate(slopes, axis=1).sum(axis=-1)
+        # d value = 2 Re Σ by · d a, and moving element b along an axis gives ∂a_bp = j k u_p a_bp,
+        # with u_p the part of the path's direction that lies along that axis.
+        by_phase = np.concatenate([(by_tx * tx).imag, (by_rx * rx).imag], axis=1)
+        directions = np.concatenate([departure, arrival], axis=2).swapaxes(1, 2)
+        along = directions.take(link.entry_axis + 3 * (link.entry_element >= link.tx.size), axis=1)
+        slopes = by_phase.take(link.entry_element, axis=1) * along
+        return value, -2 * link.tx.wavenumber * slopes.sum(axis=-1)
 
 
 def phase_samples(response: Response, steady: np.ndarray, uniforms: np.ndarray) -> np.ndarray:

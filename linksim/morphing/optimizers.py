@@ -1,4 +1,7 @@
-"""What every optimiser shares, and Algorithm 1 of the paper from one start or from several."""
+"""What every optimiser shares, and gradient ascent from one start or from several.
+
+From one start it is `gradient`, which is Algorithm 1 of the paper. From several it is `multistart`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -34,7 +37,7 @@ class Problems:
     """A batch of problems to search, one for each row of `paths`.
 
     The controller poses one, from its `reports`. The ideal policy poses one for each of `frames`.
-    `shapes_m` [element] is where the elements are.
+    `shapes_m` [entry] is where the elements are.
     """
 
     objective: Objective
@@ -77,14 +80,13 @@ class Optimizer(ABC):
         if isinstance(report, PerfectReport):
             objective = self.objective(report.paths)
         else:
-            averaged = report.averaged(report.arrival[None], report.departure[None], 0.0, 64)
-            objective = replace(averaged, score=self.score)
+            objective = replace(report.ergodic_rate, score=self.score)
         best = self._solved(Problems(objective, report.paths, current, reports))
         return plan_of(objective, current, best)
 
     def ideal(self, frames: np.ndarray, paths: Paths) -> np.ndarray:
-        """Shapes [frame, element], each fitted to its own frame's true paths."""
-        shapes = np.zeros((len(paths), self.link.elements))
+        """Shapes [frame, entry], each fitted to its own frame's true paths."""
+        shapes = np.zeros((len(paths), self.link.entries))
         instants = self.link.response(paths, shapes).instants(self.link.waveform.size)
         for _, rows in groups(instants):
             part = paths[rows]
@@ -113,7 +115,7 @@ class GradientAscent(Optimizer):
     warm_start: bool
 
     def search(self, problems: Problems) -> Ascent:
-        draws = self.starts * self.link.elements
+        draws = self.starts * self.link.entries
         if problems.frames is None:
             uniforms = self.rng.random((1, draws))
         else:
@@ -121,24 +123,17 @@ class GradientAscent(Optimizer):
         starts = self.link.random_shapes(uniforms.reshape(len(uniforms), self.starts, -1))
         if self.warm_start and problems.frames is None:
             starts[:, 0] = problems.shapes_m
-        return self._best(problems.objective, starts, self.link.limits_m, self.iterations)
-
-    def _best(
-        self, objective: Objective, starts: np.ndarray, limits_m: np.ndarray, iterations: int
-    ) -> Ascent:
-        """Each problem's best climb from starts [problem, start, element]."""
-        problems, count, _ = starts.shape
-        climbs = self._climbs(objective, starts, limits_m, iterations)
-        winners = climbs.values.reshape(problems, count).argmax(axis=1)
-        return climbs[np.arange(problems) * count + winners]
-
-    def _climbs(
-        self, objective: Objective, starts: np.ndarray, limits_m: np.ndarray, iterations: int
-    ) -> Ascent:
-        problems, count, _ = starts.shape
-        flat, rows = starts.reshape(problems * count, -1), np.arange(problems).repeat(count)
-        wavelength_m = self.link.tx.wavelength_m
-        return ascend(objective, flat.clip(*limits_m), rows, limits_m, wavelength_m, iterations)
+        count, limits_m = len(starts), self.link.limits_m
+        climbs = ascend(
+            problems.objective,
+            starts.reshape(count * self.starts, -1).clip(*limits_m),
+            np.arange(count).repeat(self.starts),
+            limits_m,
+            self.link.tx.wavelength_m,
+            self.iterations,
+        )
+        winners = climbs.values.reshape(count, self.starts).argmax(axis=1)
+        return climbs[np.arange(count) * self.starts + winners]
 
 
 def plan_of(objective: Objective, current: np.ndarray, best: Ascent) -> Plan:

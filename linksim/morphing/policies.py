@@ -8,13 +8,14 @@ import numpy as np
 
 from linksim.morphing.reports import Report
 
+# Far below one sample, and above the rounding of a time that falls on the edge of a period.
 _ROUNDING_S = 1e-12
 
 
 class Policy(Protocol):
-    def decide(self, report: Report) -> bool | tuple[np.ndarray, np.ndarray]:
+    def decide(self, report: Report) -> bool | np.ndarray | tuple[np.ndarray, np.ndarray]:
         """True to run the scenario's optimiser, False to leave the surfaces alone, or the
-        transmit and receive shapes to go to, in metres. It is called on every report."""
+        shapes to go to, in metres: the link's, or each surface's. It is called on every report."""
         ...
 
 

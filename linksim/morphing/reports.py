@@ -9,7 +9,13 @@ from linksim.morphing.objective import RateObjective, phase_samples
 from linksim.phy.link import Link
 from linksim.phy.paths import Paths
 
+# These are judgements.
+# The draws of the paths' phases over which one report's rate is averaged.
+_PHASE_SAMPLES = 64
+# Of more rays than this, as in a CDL channel, each problem gets a sample.
 _MOST_RAYS = 48
+# A path's phase counts as steady while it turns by less than this many cycles.
+_STEADY_CYCLES = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +38,21 @@ class Report:
 
     @property
     def tx_shape_m(self) -> np.ndarray:
-        return self.link.split(self.shapes)[0]
+        """Each transmit element's position along the normal."""
+        return self.shapes[: self.link.tx.size]
 
     @property
     def rx_shape_m(self) -> np.ndarray:
-        return self.link.split(self.shapes)[1]
+        return self.shapes[self.link.tx.size : self.link.elements]
+
+    @property
+    def tx_slide_m(self) -> np.ndarray:
+        """How far each transmit element is from rest [element, 2], across and upward."""
+        return self.link.tx.displacements(self.link.split(self.shapes)[0])[:, ::2]
+
+    @property
+    def rx_slide_m(self) -> np.ndarray:
+        return self.link.rx.displacements(self.link.split(self.shapes)[1])[:, ::2]
 
     @cached_property
     def paths(self) -> Paths:
@@ -48,8 +64,12 @@ class Report:
         """The rate of the reported paths, averaged over their phases where these are not known."""
         if not len(self.path_id):
             return 0.0
-        objective = self.averaged(self.arrival[None], self.departure[None], 0.0, samples=64)
-        return float(objective(self.shapes[None], np.zeros(1, int))[0][0])
+        return float(self.ergodic_rate(self.shapes[None], np.zeros(1, int))[0][0])
+
+    @property
+    def ergodic_rate(self) -> RateObjective:
+        """The mean rate over the paths' phases, as a function of the shapes."""
+        return self.averaged(self.arrival[None], self.departure[None], 0.0, _PHASE_SAMPLES)
 
     def steady(self, span_s: float) -> np.ndarray:
         """The paths whose phase is known and will hold for this long."""
@@ -66,7 +86,7 @@ class Report:
         factors = phase_samples(response, steady, nodes)
         if len(self.power) <= _MOST_RAYS or self.power[steady].sum() > self.power.sum() / 2:
             return RateObjective(self.link, arrival, departure, factors)
-        rays, scales = _stand_ins(self.power, len(arrival))
+        rays, scales = _systematic_samples(self.power, len(arrival))
         own = np.arange(len(arrival))[:, None], rays
         return RateObjective(
             self.link, arrival[own], departure[own], factors[own] * scales[..., None]
@@ -95,14 +115,14 @@ class PerfectReport(Report):
         return float(self.link.rate_bps_hz(self.link.response(self.paths, self.shapes[None]))[0])
 
     def steady(self, span_s: float) -> np.ndarray:
-        return np.abs(self.doppler_hz) * span_s < 0.05
+        return np.abs(self.doppler_hz) * span_s < _STEADY_CYCLES
 
 
-def _stand_ins(power: np.ndarray, sets: int) -> tuple[np.ndarray, np.ndarray]:
+def _systematic_samples(power: np.ndarray, sets: int) -> tuple[np.ndarray, np.ndarray]:
     """Small samples [set, ray] of hundreds of rays, and scales that restore the total power.
 
-    Rays are picked at even steps of the summed power. One that is picked twice is kept once, with
-    twice the power.
+    This is systematic resampling: rays are picked at even steps of the summed power. One that is
+    picked twice is kept once, with twice the power.
     """
     step = power.sum() / _MOST_RAYS
     marks = np.arange(_MOST_RAYS) + (np.arange(sets)[:, None] + 0.5) / sets

@@ -1,4 +1,4 @@
-"""The exact log-determinant and LMMSE solution of whole frames, in time linear in their size.
+"""The exact rate and LMMSE solution of whole frames, in time linear in their size.
 
 Ordered by time sample, I + H̄ᴴH̄ is block-banded but for its corners, where the prefix wraps.
 Taking the samples in the order 0, N−1, 1, N−2, … folds the corners into a band of twice the
@@ -12,13 +12,17 @@ from functools import cache
 
 import numpy as np
 
-from linksim.phy import lanes
+from linksim.phy import simd
 from linksim.phy.batch import hermitian
-from linksim.phy.lanes import conj, every, flush, get, inverse_root, kernel, put
-from linksim.phy.response import Response, outer_products, reduce
+from linksim.phy.channel import Response, outer_products, reduce
+from linksim.phy.simd import conj, every, flush, get, inverse_root, kernel, put
 
-_CACHE_BYTES = 4_000_000
-_STRETCH_BYTES = 500_000
+# A band larger than the first size is worked through in stretches of the second, which stay in the
+# processor's cache. Both were tuned on `python -m benchmarks scaling`.
+_CACHE_BYTES, _STRETCH_BYTES = 4_000_000, 500_000
+# Four rows are factorised together. Each row begins with this many zeros, so that all four have
+# storage for the same columns.
+_MARGIN = 3
 _kept = threading.local()
 
 
@@ -31,12 +35,12 @@ def solve(
         received = hermitian(basis) @ received
     frames, _, size = received.shape
     inputs, scale = response.tx.shape[1], 1 / np.sqrt(noise)
-    pivots, solution = lanes.empty(2, -(-frames // lanes.WIDTH), size * inputs)
+    pivots, solution = simd.empty(2, -(-frames // simd.WIDTH), size * inputs)
     whitened, wanted = replace(response, rx=rx * scale), received.any()
     for g, band in _factors(whitened, prefix_phases, received * scale, pivots, solution):
         if wanted:
             _substitute_back(band, pivots[g], solution[g])
-    log2_det = -2 * np.log2(lanes.unpack_real(pivots, frames)).sum(axis=-1)
+    log2_det = -2 * np.log2(simd.unpack_real(pivots, frames)).sum(axis=-1)
     return log2_det, _unfolded(solution, frames, size)
 
 
@@ -46,9 +50,9 @@ def coloured(response: Response, prefix_phases: np.ndarray, white: np.ndarray) -
     That is the covariance of LMMSE's errors under unit noise.
     """
     frames, (draws, size, inputs) = len(response), white.shape
-    pivots, unused = lanes.empty(2, -(-frames // lanes.WIDTH), size * inputs)
-    solutions = lanes.empty(draws, *pivots.shape[:2])
-    solutions[...] = white.reshape(draws, 1, -1, 1).view(float).repeat(lanes.WIDTH, axis=-1)
+    pivots, unused = simd.empty(2, -(-frames // simd.WIDTH), size * inputs)
+    solutions = simd.empty(draws, *pivots.shape[:2])
+    solutions[...] = white.reshape(draws, 1, -1, 1).view(float).repeat(simd.WIDTH, axis=-1)
     silence = np.zeros((frames, response.rx.shape[1], size), complex)
     for g, band in _factors(response, prefix_phases, silence, pivots, unused):
         for solution in solutions:
@@ -68,17 +72,19 @@ def _factors(
     The group's `pivots` get L's inverse diagonal, and its `right` gets L⁻¹ H̄ᴴ r.
     """
     (_, outputs, size), inputs = received.shape, response.tx.shape[1]
-    products = lanes.pack(outer_products(response.rx, response.tx))
+    products = simd.pack(outer_products(response.rx, response.tx))
     products = products.reshape(*products.shape[:2], outputs, inputs, -1)
-    taps, phasors = lanes.pack(response.taps()), lanes.pack(response.phasors(size))
-    samples, used = lanes.pack(received), np.asarray(taps.any(axis=-1))
+    taps, phasors = simd.pack(response.taps()), simd.pack(response.phasors(size))
+    samples, used = simd.pack(received), np.asarray(taps.any(axis=-1))
     (order, place), rows = _folding(size), size * inputs
-    matrices = lanes.empty(response.tap_count, outputs, inputs)
-    storage = _storage(rows * band_width(size, inputs, response.tap_count - 1))
+    matrices = simd.empty(outputs + outputs % 2, response.tap_count * inputs)
+    matrices[outputs:] = 0
+    columns = np.empty(response.tap_count * inputs, np.intp)
+    storage = _storage(rows * (band_width(size, inputs, response.tap_count - 1) + _MARGIN))
     for g in range(len(taps)):
         delays = np.flatnonzero(used[g].any(axis=0))
         width = band_width(size, inputs, int(delays[-1] - delays[0]) if len(delays) else 0)
-        band = storage[: rows * width].reshape(rows, width, -1)
+        band = storage[: rows * (width + _MARGIN)].reshape(rows, width + _MARGIN, -1)
         # A stretch is assembled and then factorised while it is still in the cache. An output
         # sample reaches the input samples within `reach` places of its own.
         reach = 2 * int(delays.max(initial=0)) + 1
@@ -92,8 +98,19 @@ def _factors(
             complete = rows if stop == size else max(stop - reach, 0) * inputs
             band[cleared:touched] = right[g, cleared:touched] = 0
             _assemble(
-                *(products[g], taps[g], used[g], delays, phasors[g], prefix_phases, samples[g]),
-                *(order[start:stop], place, matrices, band, right[g]),
+                products=products[g],
+                taps=taps[g],
+                used=used[g],
+                delays=delays,
+                phasors=phasors[g],
+                prefix_phases=prefix_phases,
+                received=samples[g],
+                order=order[start:stop],
+                place=place,
+                h=matrices,
+                columns=columns,
+                band=band,
+                right=right[g],
             )
             _factor(band, factored, complete, pivots[g], right[g])
             cleared, factored = touched, complete
@@ -108,14 +125,14 @@ def _folding(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _unfolded(solution: np.ndarray, frames: int, size: int) -> np.ndarray:
-    folded = lanes.unpack(solution, frames).reshape(frames, size, -1)
+    folded = simd.unpack(solution, frames).reshape(frames, size, -1)
     return np.ascontiguousarray(folded[:, _folding(size)[1]].swapaxes(1, 2))
 
 
 def _storage(count: int) -> np.ndarray:
     """Kept from call to call, as the system would otherwise clear these megabytes every time."""
     if len(getattr(_kept, "storage", ())) < count:
-        _kept.storage = lanes.empty(count)
+        _kept.storage = simd.empty(count)
     return _kept.storage
 
 
@@ -136,18 +153,20 @@ def _assemble(
     order: np.ndarray,
     place: np.ndarray,
     h: np.ndarray,
+    columns: np.ndarray,
     band: np.ndarray,
     right: np.ndarray,
 ) -> None:
     """Add the output samples in `order` to H̄ᴴH̄ and H̄ᴴr. A row of `band` ends with its diagonal."""
     paths, outputs, inputs = products.shape[:3]
-    last = band.shape[1] - 1
+    last, count = band.shape[1] - 1, len(delays) * inputs
     for n in order:
-        # h[d] is the matrix through which output sample n sees input sample n − d.
-        for d in delays:
-            for r in range(outputs):
-                for t in range(inputs):
-                    put(h, (d, r, t), every(0.0))
+        # Output sample n sees the unknown in columns[m] through h[:, m].
+        for k, d in enumerate(delays):
+            for t in range(inputs):
+                columns[k * inputs + t] = place[n - d] * inputs + t
+                for r in range(outputs):
+                    put(h, (r, k * inputs + t), every(0.0))
             wrap = every(prefix_phases[n - d] if n < d else 1.0 + 0j)
             for p in range(paths):
                 if used[p, d]:
@@ -155,21 +174,21 @@ def _assemble(
                     for r in range(outputs):
                         for t in range(inputs):
                             term = factor * get(products, (p, r, t))
-                            put(h, (d, r, t), get(h, (d, r, t)) + term)
-        for d in delays:
-            for t in range(inputs):
-                row = place[n - d] * inputs + t
-                total = get(right, (row,))
-                for r in range(outputs):
-                    total += conj(get(h, (d, r, t))) * get(received, (r, n))
-                put(right, (row,), total)
-                for e in delays:
-                    start = place[n - e] * inputs - row + last
-                    for u in range(min(inputs, last + 1 - start)):
-                        total = get(band, (row, start + u))
-                        for r in range(outputs):
-                            total += conj(get(h, (d, r, t))) * get(h, (e, r, u))
-                        put(band, (row, start + u), total)
+                            put(h, (r, k * inputs + t), get(h, (r, k * inputs + t)) + term)
+        for m in range(count):
+            row = columns[m]
+            total = get(right, (row,))
+            for r in range(outputs):
+                total += conj(get(h, (r, m))) * get(received, (r, n))
+            put(right, (row,), total)
+            for r in range(0, outputs, 2):  # An odd output is paired with a row of zeros.
+                first, second = conj(get(h, (r, m))), conj(get(h, (r + 1, m)))
+                for other in range(count):
+                    column = columns[np.uintp(other)]
+                    if column <= row:
+                        at = row, column - row + last
+                        total = get(band, at) + first * get(h, (r, other))
+                        put(band, at, total + second * get(h, (r + 1, other)))
 
 
 @kernel
@@ -178,17 +197,33 @@ def _factor(band: np.ndarray, start: int, stop: int, pivots: np.ndarray, x: np.n
 
     `pivots` is the inverse diagonal.
     """
-    last = band.shape[1] - 1
+    last, done = band.shape[1] - 1, 0
     for i in range(start, stop):
-        first = max(0, last - i)
+        if (i - start) % 4 == 0 and i + 4 <= stop:
+            # The columns before i, for four rows that share each load of an earlier row.
+            first, done = max(_MARGIN, last - i), i
+            for c in range(first, last):
+                j, shift = i - last + c, last - c
+                a, b = get(band, (i, c)), get(band, (i + 1, c - 1))
+                u, v = get(band, (i + 2, c - 2)), get(band, (i + 3, c - 3))
+                for k in range(first, c):
+                    earlier = conj(get(band, (j, k + shift)))
+                    a -= get(band, (i, k)) * earlier
+                    b -= get(band, (i + 1, k - 1)) * earlier
+                    u -= get(band, (i + 2, k - 2)) * earlier
+                    v -= get(band, (i + 3, k - 3)) * earlier
+                for below, total in enumerate((a, b, u, v)):
+                    put(band, (i + below, c - below), flush(total * get(pivots, (j,))))
+        first = max(_MARGIN, last - i)
         diagonal, right = get(band, (i, last)) + every(1.0), get(x, (i,))
         for c in range(first, last):
             j, shift = i - last + c, last - c
             total = get(band, (i, c))
-            for k in range(first, c):
-                total -= get(band, (i, k)) * conj(get(band, (j, k + shift)))
-            total = flush(total * get(pivots, (j,)))
-            put(band, (i, c), total)
+            if j >= done or i >= done + 4:
+                for k in range(first, c):
+                    total -= get(band, (i, k)) * conj(get(band, (j, k + shift)))
+                total = flush(total * get(pivots, (j,)))
+                put(band, (i, c), total)
             diagonal -= total * conj(total)
             right -= total * get(x, (j,))
         put(pivots, (i,), inverse_root(diagonal))
@@ -202,6 +237,15 @@ def _substitute_back(band: np.ndarray, pivots: np.ndarray, x: np.ndarray) -> Non
     for i in range(rows - 1, -1, -1):
         value = get(x, (i,)) * get(pivots, (i,))
         put(x, (i,), value)
-        for c in range(max(0, last - i), last):
+        for c in range(max(_MARGIN, last - i), last):
             j = i - last + c
             put(x, (j,), get(x, (j,)) - conj(get(band, (i, c))) * value)
+
+
+def rate_bps_hz(
+    response: Response, noise: float, size: int, prefix_phases: np.ndarray
+) -> np.ndarray:
+    """log₂ det(I + H̄H̄ᴴ / σ²) / N of each frame."""
+    small = replace(response, rx=reduce(response.rx)[1], tx=reduce(response.tx)[1])
+    silence = np.zeros((len(small), small.rx.shape[1], size), complex)
+    return solve(small, noise, prefix_phases, silence)[0] / size

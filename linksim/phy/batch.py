@@ -1,7 +1,7 @@
 """Frozen dataclasses whose arrays all have one row per frame."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -12,10 +12,10 @@ class Batch:
     """Every field is an array, another batch or None, and the first is never None."""
 
     def _columns(self) -> list[Any]:
-        return [getattr(self, field.name) for field in fields(self)]
+        return [getattr(self, name) for name in self.__dataclass_fields__]
 
     def __len__(self) -> int:
-        return len(self._columns()[0])
+        return len(getattr(self, next(iter(self.__dataclass_fields__))))
 
     def __getitem__(self, rows: slice | np.ndarray) -> Self:
         return type(self)(*(None if column is None else column[rows] for column in self._columns()))

@@ -3,9 +3,10 @@
 import numpy as np
 
 from linksim.errors import LinksimError
-from linksim.phy.response import Response, outer_products
+from linksim.phy.channel import Response, outer_products
 from linksim.phy.waveforms import Waveform, add_prefix
 
+# Of one request for matrices: a gigabyte.
 _MOST_ENTRIES = 2**26
 
 

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from linksim.phy import lanes
-from linksim.phy.lanes import (
+from linksim.phy import simd
+from linksim.phy.channel import outer_products
+from linksim.phy.simd import (
     WIDTH,
     conj,
     every,
@@ -18,7 +19,6 @@ from linksim.phy.lanes import (
     put,
     scatter,
 )
-from linksim.phy.response import outer_products
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +65,8 @@ def filtered(
     estimates, both = np.empty((2, problems, inputs, factors.shape[-1]), complex)
     totals = np.empty((problems, paths * adjoint, inputs, outputs), complex)
     kept = np.empty((problems, inputs, outputs * filters, factors.shape[-1]), complex)
-    gains, sums = lanes.empty(paths), lanes.empty(*totals.shape[1:])
-    work = lanes.empty(4, max(outputs, inputs), max(outputs, inputs))
+    gains, sums = simd.empty(paths), simd.empty(*totals.shape[1:])
+    work = simd.empty(4, max(outputs, inputs), max(outputs, inputs))
     _filter_all(products, factors, received, *work, gains, sums, estimates, both, totals, kept)
     both = both[..., :samples]
     return Filtered(estimates[..., :samples], both.real, both.imag, totals, kept[..., :samples])

@@ -4,10 +4,10 @@ from functools import cache
 
 import numpy as np
 
-from linksim.phy import lanes
+from linksim.phy import simd
 from linksim.phy.batch import groups, power
-from linksim.phy.lanes import WIDTH, conj, every, gather, get, kernel, padded, put, scatter
-from linksim.phy.response import Response, outer_products
+from linksim.phy.channel import Response, outer_products
+from linksim.phy.simd import WIDTH, conj, every, gather, get, kernel, padded, put, scatter
 
 
 def leaked_power(response: Response, spectra: np.ndarray, filters: np.ndarray) -> np.ndarray:
@@ -28,7 +28,7 @@ def leaked_power(response: Response, spectra: np.ndarray, filters: np.ndarray) -
         changes = np.exp(2j * np.pi * doppler[rows, :, None] * times) @ polynomials
         _covariances(
             *(np.arange(frames)[rows], np.require(products, complex, ("C", "W")), changes, spectra),
-            *(lanes.empty(outputs, inputs), covariances),
+            *(simd.empty(outputs, inputs), covariances),
         )
     lags = np.fft.fft(covariances[..., :size])
     lags *= np.fft.fft(_spreading(response, size))[:, None]

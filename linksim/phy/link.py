@@ -5,19 +5,32 @@ from functools import cached_property
 
 import numpy as np
 
-from linksim.phy.beamforming import dft_beams, eigen_beams
+from linksim.phy.banded import rate_bps_hz
+from linksim.phy.channel import Response, Sampling
 from linksim.phy.paths import Paths
 from linksim.phy.qam import QAM
-from linksim.phy.rate import rate_bps_hz
-from linksim.phy.response import Response, Sampling
 from linksim.phy.sounding import PilotBlocks
 from linksim.phy.surface import Surface
 from linksim.phy.waveforms import Waveform, prefix_phases
 
 
+def eigen_beams(steering: np.ndarray, amplitudes: np.ndarray, count: int) -> np.ndarray:
+    """Leading eigenvectors [..., element, count] of Σ_p amplitudes_p² a_p a_pᴴ."""
+    weighted = steering * amplitudes[..., None, :]
+    return np.linalg.svd(weighted, full_matrices=count > steering.shape[-1])[0][..., :count]
+
+
+def dft_beams(elements: int, count: int) -> np.ndarray:
+    cycles = np.outer(np.arange(elements), np.arange(count)) / elements
+    return np.exp(-2j * np.pi * cycles) / np.sqrt(elements)
+
+
 @dataclass(frozen=True, eq=False)
 class Link:
-    """The radio. Its methods' `shapes` are [..., element] in metres, transmit elements first.
+    """The radio. Its methods' `shapes` are [..., entry] in metres.
+
+    The entries are each transmit and then each receive element's distance along the normal. After
+    them come the transmit and then the receive surface's entries for sliding, as in `Surface`.
 
     `streams` is the most that a frame can have. `sounding` holds the pilot blocks that go out for
     any purpose, and `pilots` holds the same blocks if they are part of each frame and serve its
@@ -44,6 +57,10 @@ class Link:
         return self.tx.size + self.rx.size
 
     @property
+    def entries(self) -> int:
+        return self.tx.entries + self.rx.entries
+
+    @property
     def estimates_channel(self) -> bool:
         """Whether the receiver detects with a channel from pilots, and not with the true one."""
         return bool(self.pilots or self.pilot_share)
@@ -59,15 +76,53 @@ class Link:
 
     @cached_property
     def limits_m(self) -> np.ndarray:
-        """[2, element]: the lowest and the highest position."""
-        return np.repeat([self.tx.range_m, self.rx.range_m], [self.tx.size, self.rx.size], axis=0).T
+        """[2, entry]: the lowest and the highest value."""
+        return self.joined(self.tx.limits_m, self.rx.limits_m)
+
+    @cached_property
+    def entry_axis(self) -> np.ndarray:
+        return self.joined(self.tx.entry_axis, self.rx.entry_axis)
+
+    @cached_property
+    def entry_element(self) -> np.ndarray:
+        """The receive elements count on from the transmit elements."""
+        return self.joined(self.tx.entry_element, self.tx.size + self.rx.entry_element)
 
     def random_shapes(self, uniforms: np.ndarray) -> np.ndarray:
         low, high = self.limits_m
         return low + (high - low) * uniforms
 
     def split(self, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return shapes[..., : self.tx.size], shapes[..., self.tx.size :]
+        """The transmit and the receive surface's own shapes."""
+        tx_entries, rx_entries = self._own_entries
+        return shapes[..., tx_entries], shapes[..., rx_entries]
+
+    def joined(self, tx_shape: np.ndarray, rx_shape: np.ndarray) -> np.ndarray:
+        """The reverse of `split`."""
+        tx_normal, tx_slides = np.split(tx_shape, [self.tx.size], axis=-1)
+        rx_normal, rx_slides = np.split(rx_shape, [self.rx.size], axis=-1)
+        return np.concatenate([tx_normal, rx_normal, tx_slides, rx_slides], axis=-1)
+
+    @cached_property
+    def _own_entries(self) -> tuple[slice | np.ndarray, slice | np.ndarray]:
+        """Slices where they can be, since those select without copying."""
+        if self.entries == self.elements:
+            return slice(self.tx.size), slice(self.tx.size, None)
+        transmits = self.entry_element < self.tx.size
+        return np.flatnonzero(transmits), np.flatnonzero(~transmits)
+
+    def gap_fault(self, shapes: np.ndarray) -> str | None:
+        """A sentence that says how these shapes [entry] break a minimum gap, if they do."""
+        ends = zip(("tx", "rx"), (self.tx, self.rx), self.split(shapes), strict=True)
+        for name, surface, shape in ends:
+            if pair := surface.too_close(shape):
+                first, second, gap_m = pair
+                return (
+                    f"Elements {first} and {second} of {name} would be "
+                    f"{gap_m / surface.wavelength_m:.4g} wavelengths apart, which is less than "
+                    f"{name}.min_gap_wavelengths = {surface.min_gap_m / surface.wavelength_m:g}."
+                )
+        return None
 
     def steering(
         self, shapes: np.ndarray, arrival: np.ndarray, departure: np.ndarray

@@ -47,6 +47,15 @@ class PilotBlocks:
         n = np.arange(-self.prefix, self.size) - self.taps * np.arange(self.elements)[:, None]
         return _sequence(self.block_size)[n % self.block_size]
 
+    def correlate(self, block: np.ndarray) -> np.ndarray:
+        """The still channel [..., element, tap] that turns one sent block into `block` [..., n]."""
+        lags = np.fft.ifft(np.fft.fft(block) / self._spectrum)
+        return lags.reshape(*block.shape[:-1], self.elements, self.taps)
+
+    @cached_property
+    def _spectrum(self) -> np.ndarray:
+        return np.fft.fft(self.samples[0, self.prefix :][: self.block_size])
+
 
 def _sequence(length: int) -> np.ndarray:
     """A sequence with a flat spectrum, so orthogonal to all its shifts, and a nearly flat envelope.

@@ -125,6 +125,16 @@ def add_prefix(samples: np.ndarray, phases: np.ndarray) -> np.ndarray:
     return np.concatenate([tail * phases, samples], axis=-1)
 
 
+def delayed(samples: np.ndarray, delay: float | np.ndarray, phases: np.ndarray) -> np.ndarray:
+    """Prefixed blocks [..., n] through an ideal all-pass delay, with their prefix made anew.
+
+    The delay is in samples and cyclic, so it is unitary on the block. `phases` are the prefix's.
+    """
+    block = samples[..., len(phases) :]
+    turns = np.exp(-2j * np.pi * np.fft.fftfreq(block.shape[-1]) * delay)
+    return add_prefix(np.fft.ifft(np.fft.fft(block) * turns), phases)
+
+
 def _check_counts(**counts: int) -> None:
     for name, count in counts.items():
         if not isinstance(count, Integral) or count < 1:

@@ -1,9 +1,17 @@
 """Figures of a log. Each takes a loaded log and, optionally, a matplotlib Axes, and returns it."""
 
-from linksim.plots.animation import animate
-from linksim.plots.geometry import scene, surface
+from linksim.plots.geometry import layout, scene, surface
+from linksim.plots.overview import animate
 from linksim.plots.pages import report
-from linksim.plots.sensing import angle_errors, angles, estimated_paths, spectrum
+from linksim.plots.sensing import (
+    angle_errors,
+    angles,
+    delay_doppler,
+    estimated_paths,
+    spectrum,
+    target_errors,
+    targets,
+)
 from linksim.plots.series import (
     bit_errors,
     block_errors,
@@ -15,7 +23,6 @@ from linksim.plots.series import (
     streams,
 )
 from linksim.plots.sweeps import sweep
-from linksim.plots.targets import delay_doppler, target_errors, targets
 
 __all__ = [
     "angle_errors",
@@ -27,6 +34,7 @@ __all__ = [
     "elements",
     "estimated_paths",
     "goodput",
+    "layout",
     "mcs",
     "rate",
     "rate_distribution",

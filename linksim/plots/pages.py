@@ -1,12 +1,16 @@
-"""The results page: one self-contained HTML file for a run, a sweep or a cadence study."""
+"""The results page: one self-contained HTML file for a run, a sweep or a cadence study.
+
+It opens with what was simulated and the few numbers that answer the question. The rest stands
+under link, movement and sensing, each number and each figure once.
+"""
 
 import base64
 import gc
 import io
+import itertools
 import json
 import os
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from importlib.resources import files
@@ -14,23 +18,33 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
 import tomli_w
 import xarray as xr
 
 from linksim import __version__
 from linksim.logs import cadence_tables, setting, tables
-from linksim.logs.dataset import is_coded, load
-from linksim.logs.manifest import FILE_NAME, Manifest
+from linksim.logs.dataset import load
+from linksim.logs.manifest import label, scenario_keys
+from linksim.logs.metrics import METRICS, Summary, Table
 from linksim.logs.placing import new_file
-from linksim.logs.selection import one_run
-from linksim.logs.summary import Summary, summary
-from linksim.logs.tables import Table
-from linksim.plots import cadence, geometry, sensing, series, style, sweeps
-from linksim.plots.targets import delay_doppler, target_errors, targets
+from linksim.logs.selection import one_run, parts_of, points_of, scenario_of
+from linksim.logs.summary import summary
+from linksim.plots import cadence, geometry, overview, style, sweeps
+from linksim.plots.style import Captioned
 from linksim.scenario.scenario import Scenario
 
-Picture = tuple[str, Callable[..., Any]]
-"""A caption, and a function that draws on the Axes it is given."""
+_GROUPS = ("link", "movement", "sensing")
+# Of each row, the first metric that there is leads the page.
+_HEADLINE = (
+    ("goodput_mean_bps_hz", "rate_mean_bps_hz", "capacity_mean_bps_hz"),
+    ("goodput_gain_bps_hz", "gain_over_rigid_bps_hz"),
+    ("bler", "ber"),
+    ("target_position_p95_m", "found_share"),
+)
+_MOST_VALUES_NAMED = 7
+# Its text stays legible on a telephone, and it has twice the dots at which it is shown.
+_FIGURE_INCHES, _FIGURE_DPI = (5.0, 3.4), 166
 
 
 def report(
@@ -45,27 +59,22 @@ def report(
     The scene, the surfaces and the spectra are those of `frame`, by default the middle one.
     """
     with new_file(Path(path), overwrite) as scratch:
-        figures = summary(source)
-        if isinstance(source, xr.Dataset):
-            origin, loaded = Path(source.encoding.get("source", "results")), source
+        results = summary(source)
+        if "conclusion" in results:
+            page = _cadence_page(results)
         else:
-            origin = Path(source).expanduser().absolute()
-            loaded = xr.Dataset() if origin.is_dir() else load(origin)
-        if "conclusion" in figures:
-            page = _cadence_page(figures)
-        elif "points" in figures:
-            page = _sweep_page(figures, origin, loaded)
-        else:
-            page = _run_page(figures, one_run(loaded), frame)
+            loaded = source if isinstance(source, xr.Dataset) else load(source)
+            if "points" in results:
+                page = _sweep_page(results, loaded)
+            else:
+                page = _run_page(results, one_run(loaded), frame)
+        name = source if not isinstance(source, xr.Dataset) else source.encoding.get("source")
         template = files("linksim.plots").joinpath("page.html").read_text(encoding="utf-8")
         text = jinja2.Template(template, autoescape=True).render(
-            title=origin.name,
-            setting=setting.described(Scenario(**page.scenario), page.varied, page.parts),
-            lead=tables.status(figures),
-            alert=not figures["finished"],
-            notes=tables.notes(figures),
-            tables=page.tables,
-            pictures=list(_drawn(page.pictures)),
+            title=Path(name or "results").expanduser().absolute().name,
+            page=page,
+            finished=results["finished"],
+            png=partial(_png, itertools.count(1)),
             scenario=tomli_w.dumps(page.scenario),
             version=__version__,
         )
@@ -73,100 +82,154 @@ def report(
 
 
 @dataclass(frozen=True)
-class _Page:
-    """What differs between the kinds of page. The first table stands above the pictures."""
+class _Section:
+    heading: str
+    table: Table | None = None
+    figures: Sequence[Captioned] = ()
+    folded: bool = False
 
+
+@dataclass(frozen=True)
+class _Page:
+    """What the template shows, from the top down. `folded` tables open at a click."""
+
+    opening: str
+    verdict: str
+    setting: Mapping[str, str]
+    sections: Sequence[_Section]
     scenario: dict[str, Any]
-    varied: dict[str, list[Any]]
-    parts: dict[str, str]
-    tables: list[tuple[str, Table]]
-    pictures: list[Picture]
+    headline: Sequence[list[str]] = ()
+    table: Table | None = None
+    notes: Sequence[str] = ()
+    figures: Sequence[Captioned] = ()
+    folded: Sequence[tuple[str, Table]] = ()
+
+
+def _run_page(run: Summary, log: xr.Dataset, frame: int | None) -> _Page:
+    scenario, rows = scenario_of(log), tables.run_rows(run)
+    lines = setting.described([(scenario, parts_of(log))])
+    leading = _leading([name for own in rows.values() for name in own])
+    headline = [rows[METRICS[name].group].pop(name) for name in leading]
+    figures = overview.figures(log, frame) if run["frames"] else {}
+    sections = []
+    for group in _GROUPS:
+        table = [["", ""], *rows[group].values()] if rows.get(group) else None
+        sections.append(_Section(group.capitalize(), table, figures.get(group, ())))
+    frames = "1 frame" if run["frames"] == 1 else f"{run['frames']:,} frames"
+    if 0 < run["frames"] < run["frames_planned"] and run["finished"]:
+        first, last = (geometry.moment(log.isel(frame=index)) for index in (0, -1))
+        frames += f" selected from {first} to {last}"
+    return _Page(
+        opening=_opening(lines, [frames, _seeds([scenario.seed])]),
+        verdict="" if run["finished"] else tables.status(run),
+        headline=headline,
+        notes=tables.notes(run),
+        setting=lines,
+        figures=figures.get("scene", ()),
+        sections=sections,
+        scenario=json.loads(log.attrs["scenario"]),
+    )
+
+
+def _sweep_page(results: Summary, sweep: xr.Dataset) -> _Page:
+    points = results["points"]
+    runs = [
+        (scenario_of(point), parts_of(point))
+        for (_, point), pooled in zip(points_of(sweep), points, strict=True)
+        if pooled["runs"] or not any(each["runs"] for each in points)
+    ]
+    lines = setting.described(runs)
+    if results["vary"]:
+        lines["varied"] = "; ".join(_axis(sweep, axis, points) for axis in results["vary"])
+    columns = tables.sweep_columns(points)
+    leading, sections = _leading(columns), []
+    for group in _GROUPS:
+        own = [name for name in columns if METRICS[name].group == group]
+        further = [] if group == "link" else tables.sweep_columns(points, shown=1)
+        names = [name for name in METRICS if name in own + further and name not in leading]
+        names = [name for name in names if METRICS[name].group == group]
+        table = tables.sweep_table(results, names, with_runs=False) if names else None
+        figures = list(sweeps.figures(results, own))
+        sections.append(_Section(group.capitalize(), table, figures, folded=bool(figures)))
+    return _Page(
+        opening=_opening(lines, [_seeds(np.ravel(sweep["seed"]).tolist())]),
+        verdict="" if results["finished"] else tables.status(results),
+        table=tables.sweep_table(results, leading),
+        notes=tables.notes(results),
+        setting=lines,
+        sections=sections,
+        scenario=json.loads(sweep.attrs["scenario"]),
+    )
 
 
 def _cadence_page(study: Summary) -> _Page:
+    base, parts = Scenario(**study["scenario"]), cadence_tables.own_parts(study)
     periods_s = [point["keys"]["period_s"] for point in cadence_tables.periods(study)]
-    pictures = [(caption, draw) for _, caption, draw in cadence.pictures(study)]
-    varied = {"control.period_s": periods_s}
-    return _Page(study["scenario"], varied, {}, cadence_tables.full(study), pictures)
+    runs = [
+        (base.replace({"control.policy": "periodic", "control.period_s": period_s}), parts)
+        for period_s in periods_s or [base.control.period_s]
+    ]
+    lines = setting.described(runs)
+    (_, table), *others = cadence_tables.full(study)
+    sections = [_Section(heading, own) for heading, own in others[:1]]
+    figures = [(caption, draw) for _, caption, draw in cadence.pictures(study)]
+    sections.append(_Section("Figures", figures=figures))
+    return _Page(
+        opening=_opening(lines, [_seeds(study["seeds"])]),
+        verdict=study["conclusion"],
+        table=table,
+        notes=tables.notes(study),
+        setting=lines,
+        sections=sections,
+        folded=others[1:],
+        scenario=study["scenario"],
+    )
 
 
-def _sweep_page(figures: Summary, folder: Path, loaded: xr.Dataset) -> _Page:
-    """`loaded` is empty where the sweep was named by its folder."""
-    attributes = loaded.attrs or Manifest.read(folder).attributes()
-    varied = {
-        key: [value for value in values if any(p["keys"][key] == value for p in figures["points"])]
-        for key, values in json.loads(attributes["vary"]).items()
-    }
-    # Each line reads "argument: name", and may end in a digest of the part's code.
-    lines = Manifest.read(folder).plugins if (folder / FILE_NAME).is_file() else []
-    parts = dict(re.sub(r" [0-9a-f]{8,}$", "", line).partition(": ")[::2] for line in lines)
-    scenario, pictures = json.loads(attributes["scenario"]), list(sweeps.pictures(figures))
-    return _Page(scenario, varied, parts, [("", tables.table(figures))], pictures)
+def _leading(names: Sequence[str]) -> list[str]:
+    """The metrics that lead. A gain in rate beside the goodput would be read as one in goodput."""
+    if "goodput_mean_bps_hz" in names:
+        names = [name for name in names if name != "gain_over_rigid_bps_hz"]
+    found = ([name for name in choices if name in names] for choices in _HEADLINE)
+    return [each[0] for each in found if each]
 
 
-def _run_page(figures: Summary, log: xr.Dataset, frame: int | None) -> _Page:
-    frame = log.sizes["frame"] // 2 if frame is None else frame
-    pictures = list(_run_pictures(log, frame)) if figures["frames"] else []
-    scenario, table = json.loads(log.attrs["scenario"]), tables.table(figures)
-    return _Page(scenario, {}, setting.parts_of(log), [("", table)], pictures)
+def _opening(lines: dict[str, str], runs: list[str]) -> str:
+    """The scene and the runs in two sentences. It takes their lines out of the setting."""
+    if "duration" in lines:
+        runs = [lines.pop("duration"), *runs]
+    sentences = filter(None, [lines.pop("scene", ""), ", ".join(runs)])
+    return " ".join(f"{text[0].upper()}{text[1:]}." for text in sentences)
 
 
-def _run_pictures(log: xr.Dataset, frame: int) -> Iterator[Picture]:
-    def of(caption: str, draw: Callable[..., Any], /, **options: Any) -> Picture:
-        return caption, partial(draw, log, **options)
-
-    coded = is_coded(log)
-    if coded:
-        yield of("Goodput over time: the payload that arrived.", series.goodput)
-        yield of("Transport blocks lost over time.", series.block_errors)
-        yield of("The number of streams sent. Bands span its range.", series.streams)
-        yield of("The modulation and coding scheme sent. Bands span its range.", series.mcs)
-    if "target" in log.dims:
-        caption = "The scene from above. Sensed targets are black, and the true routes coloured."
-        yield of(caption, targets, frame=frame)
-        for what in ("position", "velocity"):
-            caption = f"The targets' {what} errors. A gap is a missed scatterer."
-            yield of(caption, target_errors, of=what)
-        caption = (
-            "One frame's delay-Doppler map, by Capon's method. The log holds no samples, so the "
-            "sounding is simulated again from the frame's true paths and shapes, with new noise."
-        )
-        yield of(caption, delay_doppler, frame=frame)
-    elif "scatterer_position_m" in log:
-        yield of("The scene from above. Arrows are the normals.", geometry.scene, frame=frame)
-    if "rate_bps_hz" in log:
-        yield of("Rate over time. Bands span the 5th to 95th percentile.", series.rate)
-        yield of("The rate's distribution.", series.rate_distribution)
-    if "bit_errors" in log and not coded:
-        yield of("Bit errors over time.", series.bit_errors)
-    ends = {"tx": "transmit", "rx": "receive"}
-    for end, name in ends.items():
-        yield of(f"Positions of the {name} elements.", series.elements, end=end)
-    for end, name in ends.items():
-        yield of(f"The {name} surface.", geometry.surface, end=end, frame=frame)
-    for angle in ("azimuth", "zenith"):
-        yield of(f"Arrival {angle}: true paths in colour.", sensing.angles, angle=angle)
-    if "music_error_deg" in log and log["music_source_count"].variable[:].values.any():
-        yield of("MUSIC's spectrum at the nearest stored frame.", sensing.spectrum, frame=frame)
-        yield of("Angle errors over time, in the paths' colours.", sensing.angle_errors)
-    for end, name in ends.items() if "tracking" in log else ():
-        for angle in ("azimuth", "zenith"):
-            caption = f"Paths estimated from pilots, beside the true ones: {name} {angle}."
-            yield of(caption, sensing.estimated_paths, end=end, angle=angle)
+def _seeds(seeds: Sequence[int]) -> str:
+    if len(seeds) == 1:
+        return f"seed {seeds[0]}"
+    span = f"{min(seeds)} to {max(seeds)}"
+    return f"seeds {span}" if np.ptp(seeds) < len(seeds) else f"{len(seeds):,} seeds from {span}"
 
 
-def _drawn(pictures: list[Picture]) -> Iterator[tuple[str, str]]:
-    for count, (caption, draw) in enumerate(pictures, 1):
-        yield caption, _png(draw)
-        # Figures are full of reference cycles and would pile up, but a collection takes long.
-        if count % 5 == 0:
-            gc.collect()
+def _axis(sweep: xr.Dataset, axis: str, points: Iterable[Summary]) -> str:
+    """An axis with its values. A named set of keys is spelt out."""
+    shown = {}
+    for value in (point["keys"][axis] for point in points):
+        text = shown[str(label(value))] = str(label(value))
+        known = value in json.loads(sweep.attrs["vary"]).get(axis, [])
+        keys = scenario_keys(sweep.attrs, {axis: value}) if known else {}
+        if keys and value not in keys.values():
+            shown[text] += f" ({', '.join(f'{key} = {label(each)}' for key, each in keys.items())})"
+    values = list(shown.values())
+    if len(values) > _MOST_VALUES_NAMED:
+        values[_MOST_VALUES_NAMED - 2 : -1] = ["…"]
+    return f"{axis} = {' / '.join(values)}"
 
 
-def _png(draw: Callable[..., Any]) -> str:
-    figure, picture = style.figure(), io.BytesIO()
-    solid = getattr(draw, "func", None) is geometry.surface
+def _png(count: Iterator[int], draw: Callable[..., Any]) -> str:
+    # Figures are full of reference cycles and would pile up, but a collection takes long.
+    if next(count) % 5 == 0:
+        gc.collect()
+    figure, image = style.figure(*_FIGURE_INCHES), io.BytesIO()
     with style.any_script():
-        draw(ax=figure.add_subplot(projection="3d" if solid else None))
-        figure.savefig(picture, format="png", metadata={"Software": None})
-    return base64.b64encode(picture.getvalue()).decode()
+        draw(ax=figure.add_subplot(projection=geometry.projection_of(draw)))
+        figure.savefig(image, format="png", dpi=_FIGURE_DPI, metadata={"Software": None})
+    return base64.b64encode(image.getvalue()).decode()

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from linksim.logs.dataset import scenario_of
+from linksim.logs.selection import scenario_of
 from linksim.phy.surface import direction
 from linksim.plots import sensing, style
 
@@ -77,8 +77,8 @@ def _lines(
     ax: Axes, table: pd.DataFrame, by: str, x: str, y: str, title: str, label: str = "{}"
 ) -> None:
     for index, (name, own) in enumerate(table.groupby(by, sort=False)):
-        values = own[[y, f"{y}_low", f"{y}_high"]].to_numpy()
-        style.interval_line(ax, own[x].to_numpy(), values, index, label.format(name))
+        intervals, colour = own[[y, f"{y}_low", f"{y}_high"]], style.colour(index)
+        style.interval_line(ax, own[x], intervals, color=colour, label=label.format(name))
     _finish(ax, title)
 
 
@@ -92,35 +92,21 @@ def _rates(table: pd.DataFrame, azimuths: str) -> Figure:
     table = table[(table["azimuths"] == azimuths) & (table["snr_db"] <= 30)]
     for ax, ((size, paths), case) in zip(panels, table.groupby(["size", "paths"]), strict=True):
         forms = {"ofdm": "-", "otfs": "o", "afdm": "x"}
-        for (index, surface), waveform in itertools.product(
-            enumerate(("rigid", "random", "optimised")), forms
-        ):
+        surfaces = enumerate(("rigid", "random", "optimised"))
+        for (index, surface), waveform in itertools.product(surfaces, forms):
             own = case[(case["surface"] == surface) & (case["waveform"] == waveform)]
             label = f"{surface}, {waveform.upper()}" if waveform == "ofdm" or index == 2 else None
-            ax.plot(
-                own["snr_db"],
-                own["rate_bps_hz"],
-                forms[waveform],
-                color=style.colour(index),
-                fillstyle="none",
-                label=label,
-            )
+            look: dict[str, Any] = {"color": style.colour(index), "fillstyle": "none"}
+            ax.plot(own["snr_db"], own["rate_bps_hz"], forms[waveform], label=label, **look)
         _finish(ax, f"N = {size}, P = {paths}, {_RANGES[azimuths]}")
     return figure
 
 
 def _convergence(table: pd.DataFrame) -> Figure:
-    figure, panels = _panels(1, 2, "iterations of Algorithm 1", _RATE)
+    figure, panels = _panels(1, 2, "iterations of the optimiser gradient", _RATE)
     for ax, (azimuths, title) in zip(panels, _RANGES.items(), strict=True):
-        _lines(
-            ax,
-            table[table["azimuths"] == azimuths],
-            "paths",
-            "iterations",
-            "rate_bps_hz",
-            title,
-            "P = {}",
-        )
+        case = table[table["azimuths"] == azimuths]
+        _lines(ax, case, "paths", "iterations", "rate_bps_hz", title, "P = {}")
     return figure
 
 
@@ -138,13 +124,7 @@ def _cuts(table: pd.DataFrame, positions: pd.DataFrame) -> Figure:
     cuts = table[table["surface"] == "optimised"].groupby(["along", "path"], sort=True)
     for ax, ((along, path), cut) in zip(panels, cuts, strict=True):
         for index, (waveform, own) in enumerate(cut.groupby("waveform", sort=False)):
-            ax.plot(
-                own["angle_deg"],
-                own["level_db"],
-                style.LINES[index],
-                color=style.colour(index),
-                label=waveform.upper(),
-            )
+            ax.plot(own["angle_deg"], own["level_db"], label=waveform.upper(), **_look(index))
         ax.axvline(truth[f"{along}_deg"].iloc[path], color=style.GREY, linestyle=":", label="true")
         ax.set_xlabel(f"{along} (°)")
         _finish(ax, f"through scatterer {path}, optimised surfaces")
@@ -157,20 +137,14 @@ def _sensing(table: pd.DataFrame) -> Figure:
         case = table[(table["azimuths"] == azimuths) & (table["waveform"] == "ofdm")]
         if azimuths == "paper":
             flat = case[case["surface"] == "rigid"]
-            mirrored = flat["snr_db"], flat["found_or_mirror_share"]
-            top.plot(*mirrored, ":", color=style.colour(0), label="rigid, up to its mirror")
+            look: dict[str, Any] = {"color": style.colour(0), "label": "rigid, up to its mirror"}
+            top.plot(flat["snr_db"], flat["found_or_mirror_share"], ":", **look)
         _lines(top, case, "surface", "snr_db", "found_share", title)
         top.set_ylim(0, 1.02)
         for index, (surface, own) in enumerate(case.groupby("surface", sort=False)):
             colour, marker = style.colour(index), style.MARKERS[index]
-            bottom.semilogy(
-                own["snr_db"],
-                own["median_error_deg"],
-                marker=marker,
-                ms=4,
-                color=colour,
-                label=surface,
-            )
+            errors = own["median_error_deg"]
+            bottom.semilogy(own["snr_db"], errors, marker=marker, ms=4, color=colour, label=surface)
             bottom.semilogy(own["snr_db"], own["median_bound_deg"], ":", color=colour)
         bottom.set_ylabel("median angle error (°)")
         _finish(bottom, "dotted: median Cramér–Rao bound")
@@ -186,9 +160,7 @@ def _frontier(table: pd.DataFrame) -> Figure:
     _lines(ax, table, "name", "loss", "found_share", "labels: control.rate_allowance")
     for row in table[table["azimuths"] == "paper"].itertuples():
         text = f"{row.rate_allowance:g}" if row.rate_allowance else "rate only"
-        ax.annotate(
-            text, (row.loss, row.found_share), (6, -26), textcoords="offset points", size="small"
-        )
+        style.annotate(ax, text, (row.loss, row.found_share), offset=(6, -26))
     ax.margins(x=0.12)
     return figure
 
@@ -214,7 +186,7 @@ def _block_errors(table: pd.DataFrame) -> Figure:
 def _error_rates(ax: Axes, table: pd.DataFrame, name: str, title: str) -> None:
     """A colour and a line for each detector, a marker for each waveform, and OFDM's interval."""
     for index, (_, detector) in enumerate(table.groupby("detector", sort=False)):
-        look = _detector_look(index)
+        look = _look(index)
         waveforms = detector.groupby("waveform", sort=False)
         for marker, (waveform, own) in zip(_WAVEFORM_MARKERS, waveforms, strict=True):
             ax.plot(own["snr_db"], own[name], marker=marker, fillstyle="none", **look)
@@ -225,13 +197,13 @@ def _error_rates(ax: Axes, table: pd.DataFrame, name: str, title: str) -> None:
     ax.set_title(title, fontsize="medium")
 
 
-def _detector_look(index: int) -> dict[str, Any]:
+def _look(index: int) -> dict[str, Any]:
     return {"color": style.colour(index), "linestyle": style.LINES[index], "linewidth": 1}
 
 
 def _error_legend(figure: Figure, table: pd.DataFrame) -> None:
     handles = [
-        Line2D([], [], label=detector, **_detector_look(index))
+        Line2D([], [], label=detector, **_look(index))
         for index, detector in enumerate(table["detector"].unique())
     ]
     handles += [
@@ -243,11 +215,9 @@ def _error_legend(figure: Figure, table: pd.DataFrame) -> None:
 
 def _goodput(table: pd.DataFrame) -> Figure:
     figure, panels = _panels(2, 2, _SNR, "bit/s/Hz")
-    cases = itertools.product(
-        table.groupby("paths"), {"rate": "log-det", "goodput": "goodput"}.items()
-    )
-    for ax, ((paths, case), (name, title)) in zip(panels, cases, strict=True):
-        _lines(ax, case, "surface", "snr_db", f"{name}_bps_hz", f"{title}, P = {paths}")
+    cases = itertools.product(table.groupby("paths"), ("rate", "goodput"))
+    for ax, ((paths, case), name) in zip(panels, cases, strict=True):
+        _lines(ax, case, "surface", "snr_db", f"{name}_bps_hz", f"{name}, P = {paths}")
         ax.set_ylim(0, 1.05 * case["rate_bps_hz_high"].max())
     return figure
 
@@ -256,15 +226,10 @@ def _carry_over(table: pd.DataFrame) -> Figure:
     figure, panels = _panels(1, 2, "rate lost by keeping the shapes (bit/s/Hz)", "what changed")
     for ax, (azimuths, title) in zip(panels, _RANGES.items(), strict=True):
         for index, (paths, own) in enumerate(table[table["azimuths"] == azimuths].groupby("paths")):
-            places, half = np.arange(len(own)), own["loss_bps_hz_high"] - own["loss_bps_hz"]
-            ax.barh(
-                places + 0.4 * index - 0.2,
-                own["loss_bps_hz"],
-                0.4,
-                xerr=half,
-                color=style.colour(index),
-                label=f"P = {paths}",
-            )
+            places, loss = np.arange(len(own)), own["loss_bps_hz"]
+            look: dict[str, Any] = {"color": style.colour(index), "label": f"P = {paths}"}
+            half = own["loss_bps_hz_high"] - loss
+            ax.barh(places + 0.4 * index - 0.2, loss, 0.4, xerr=half, **look)
             ax.set_yticks(places, own["change"])
         _finish(ax, title, "lower right")
     return figure

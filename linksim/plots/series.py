@@ -4,21 +4,22 @@ Each plot takes a `label` for the legend and the keywords of a matplotlib line, 
 runs can share an Axes.
 """
 
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from linksim.logs.dataset import is_coded
-from linksim.logs.summary import column
-from linksim.plots import style
+from linksim.errors import LinksimError
+from linksim.logs.selection import column, displacements_m, is_coded
+from linksim.plots import geometry, style
 
 _CODED = 'link.coding = "ldpc"'
+# More marks of updates than these would merge into a bar.
 _MOST_MARKS = 150
 # One block is all or nothing, so goodput and block errors are averaged over at least this many.
-_BLOCKS_IN_A_BIN = 20
+BLOCKS_IN_A_BIN = 20
 
 
 def goodput(
@@ -26,11 +27,11 @@ def goodput(
 ) -> Axes:
     """The payload that arrived, beside that of the flat twin, with the updates marked."""
     log = style.require(log, "goodput_bps_hz", _CODED)
-    ax, scale = _over_time(log, ax, "goodput (bit/s/Hz)")
-    time = _means(log, "time_s", _BLOCKS_IN_A_BIN) * scale
-    lines = _beside_rigid(log, ax, "goodput_bps_hz", label, keywords, marker=_marker(time))
+    ax, scale = style.over_time(log, ax, "goodput (bit/s/Hz)")
+    time = _means(log, "time_s", BLOCKS_IN_A_BIN) * scale
+    lines = _beside_rigid(log, ax, "goodput_bps_hz", label, keywords, _marker(time))
     for name, look in lines.items():
-        ax.plot(time, _means(log, name, _BLOCKS_IN_A_BIN), **look)
+        ax.plot(time, _means(log, name, BLOCKS_IN_A_BIN), **look)
     _mark_updates(log, ax, scale, label, lines)
     style.legend(ax)
     return ax
@@ -44,9 +45,9 @@ def rate(
     Bands span the 5th to 95th percentile of the frames that each point averages.
     """
     log = style.require(log, "rate_bps_hz", '"rate" in metrics')
-    ax, scale = _over_time(log, ax, "rate (bit/s/Hz)")
+    ax, scale = style.over_time(log, ax, "rate (bit/s/Hz)")
     time = _means(log, "time_s") * scale
-    lines = _beside_rigid(log, ax, "rate_bps_hz", label, keywords, marker=_marker(time))
+    lines = _beside_rigid(log, ax, "rate_bps_hz", label, keywords, _marker(time))
     for name, look in lines.items():
         parts = style.bins(column(log, name))
         low, high = np.transpose([np.percentile(part, (5, 95)) for part in parts])
@@ -64,7 +65,7 @@ def rate_distribution(
     log = style.require(log, "rate_bps_hz", '"rate" in metrics')
     ax = style.axes(ax, "rate (bit/s/Hz)", "share of frames below")
     shares = np.linspace(0, 1, 501)
-    for name, look in _beside_rigid(log, ax, "rate_bps_hz", label, keywords).items():
+    for name, look in _beside_rigid(log, ax, "rate_bps_hz", label, keywords, "").items():
         ax.plot(np.quantile(column(log, name), shares, method="inverted_cdf"), shares, **look)
     style.legend(ax)
     return ax
@@ -74,14 +75,14 @@ def streams(
     log: xr.Dataset, ax: Axes | None = None, *, label: str | None = None, **keywords: Any
 ) -> Axes:
     """The rank, which is the number of streams that a coded link sends, over time."""
-    return _choices(log, ax, "streams", "streams (rank)", label, keywords)
+    return _choices(log, ax, "streams", label, keywords)
 
 
 def mcs(
     log: xr.Dataset, ax: Axes | None = None, *, label: str | None = None, **keywords: Any
 ) -> Axes:
     """The index of a coded link's modulation and coding scheme (MCS), over time."""
-    return _choices(log, ax, "mcs", "MCS index", label, keywords)
+    return _choices(log, ax, "mcs", label, keywords)
 
 
 def block_errors(
@@ -89,10 +90,10 @@ def block_errors(
 ) -> Axes:
     """The share of transport blocks that were lost, over time."""
     log = style.require(log, "block_error", _CODED)
-    ax, scale = _over_time(log, ax, "block error rate")
-    time = _means(log, "time_s", _BLOCKS_IN_A_BIN) * scale
+    ax, scale = style.over_time(log, ax, "block error rate")
+    time = _means(log, "time_s", BLOCKS_IN_A_BIN) * scale
     look = style.look(ax, keywords, label=label, marker=_marker(time))
-    ax.plot(time, _means(log, "block_error", _BLOCKS_IN_A_BIN), **look)
+    ax.plot(time, _means(log, "block_error", BLOCKS_IN_A_BIN), **look)
     if label is not None:
         style.legend(ax)
     return ax
@@ -103,8 +104,8 @@ def bit_errors(
 ) -> Axes:
     """The bit error rate over time. Stretches without any error are marked along the bottom."""
     log = style.require(log, "bit_errors", '"errors" in metrics')
-    coded = " before decoding" * is_coded(log)
-    ax, scale = _over_time(log, ax, f"bit error rate{coded}")
+    name = "bit error rate before decoding" if is_coded(log) else "bit error rate"
+    ax, scale = style.over_time(log, ax, name)
     time = _means(log, "time_s") * scale
     errors, bits = (
         np.array([part.sum() for part in style.bins(column(log, name))])
@@ -125,34 +126,36 @@ def elements(
     log: xr.Dataset,
     ax: Axes | None = None,
     *,
-    end: Literal["tx", "rx"] = "rx",
+    end: geometry.End = "rx",
+    axis: geometry.Way | None = None,
     label: str | None = None,
     **keywords: Any,
 ) -> Axes:
-    """Each element's position along the normal, over time. A labelled run has one colour."""
+    """Each element's distance from rest along one axis, over time. A labelled run has one colour.
+
+    The axis is by default the normal, unless the elements only slide.
+    """
     log = style.require(log, f"{end}_shape_m", 'end="tx" or "rx"')
-    ax, scale = _over_time(log, ax, f"{end} element position (mm)")
+    way = axis or next(iter(geometry.axes_used(log, end)), "normal")
+    if way not in geometry.AXES:
+        raise LinksimError(f'axis must be "normal", "across" or "upward", not {axis!r}.')
+    ax, scale = style.over_time(log, ax, f"{end} elements, {way} (mm)")
     few = style.thinned(log)
-    time, shapes = few["time_s"].values * scale, few[f"{end}_shape_m"].values * 1e3
+    time = few["time_s"].values * scale
+    shapes = 1e3 * displacements_m(few, end)[..., geometry.AXES[way]]
     # Lines between far-apart samples would hide everything: draw such shapes as dots.
     jumpy = np.abs(np.diff(shapes, axis=0)).sum() > 0.1 * np.ptp(shapes) * shapes.size
-    run_colour = style.look(ax, {})["color"]
+    run_colour, marker = style.look(ax, {})["color"], "." if jumpy else ""
     for index, positions in enumerate(shapes.T):
         line = "" if jumpy else style.LINES[index // len(style.COLOURS) % len(style.LINES)]
-        own: dict[str, Any] = {"color": style.colour(index), "label": f"element {index}"}
+        own: dict[str, Any] = {"color": style.colour(index), "label": str(index)}
         if label is not None:
             own = {"color": run_colour, "label": None if index else label}
-        look = style.look(ax, keywords, ls=line, marker="." * int(jumpy), lw=1.2, ms=2, **own)
+        look = style.look(ax, keywords, ls=line, marker=marker, lw=1.2, ms=2, **own)
         ax.plot(time, positions, **look)
     if shapes.shape[1] <= 9 or label is not None:
-        style.legend(ax, columns=5)
+        style.legend(ax, columns=5, title="element" if label is None else None)
     return ax
-
-
-def _over_time(log: xr.Dataset, ax: Axes | None, y_label: str) -> tuple[Axes, float]:
-    """The labelled Axes, and the factor from seconds to its unit."""
-    scale, x_label = style.time_axis(log, ax)
-    return style.axes(ax, x_label, y_label), scale
 
 
 def _means(log: xr.Dataset, name: str, fewest: int = 1) -> np.ndarray:
@@ -164,16 +167,12 @@ def _marker(time: np.ndarray) -> str:
 
 
 def _beside_rigid(
-    log: xr.Dataset,
-    ax: Axes,
-    name: str,
-    label: str | None,
-    keywords: dict[str, Any],
-    **defaults: Any,
+    log: xr.Dataset, ax: Axes, name: str, label: str | None, keywords: dict[str, Any], marker: str
 ) -> dict[str, dict[str, Any]]:
-    """The line keywords of a variable's flat counterpart, if it is logged, and then its own."""
-    own = style.look(ax, keywords, label="morphing" if label is None else label, **defaults)
-    if f"rigid_{name}" not in log:
+    """The line keywords of a variable's flat counterpart, if that differs, and then its own."""
+    movement = _movement(log)
+    own = style.look(ax, keywords, label=movement if label is None else label, marker=marker)
+    if f"rigid_{name}" not in log or movement == "rigid":
         return {name: own}
     rigid = own | {"linestyle": "--", "label": style.named(label, "rigid")}
     if label is None:
@@ -183,17 +182,22 @@ def _beside_rigid(
     return {f"rigid_{name}": rigid, name: own}
 
 
+def _movement(log: xr.Dataset) -> str:
+    """What the run's elements do, as a legend names it."""
+    ends = [end for end in ("tx", "rx") if f"{end}_shape_m" in log]
+    used = [each for end in ends for each in geometry.axes_used(log, end).items()]
+    ways = sorted({"morphing" if axis == "normal" else "sliding" for axis, moves in used if moves})
+    if ways:
+        return " and ".join(ways)
+    return "one fixed shape" if used else "rigid" if ends else "this run"
+
+
 def _choices(
-    log: xr.Dataset,
-    ax: Axes | None,
-    name: str,
-    y_label: str,
-    label: str | None,
-    keywords: dict[str, Any],
+    log: xr.Dataset, ax: Axes | None, name: str, label: str | None, keywords: dict[str, Any]
 ) -> Axes:
     """Steps at each bin's median, so that every level is one that was sent, and the bin's range."""
     log = style.require(log, name, _CODED)
-    ax, scale = _over_time(log, ax, y_label)
+    ax, scale = style.over_time(log, ax, "MCS" if name == "mcs" else name)
     time = _means(log, "time_s") * scale
     low, middle, high = np.transpose(
         [np.quantile(part, (0, 0.5, 1), method="lower") for part in style.bins(column(log, name))]

@@ -1,7 +1,7 @@
 """What all figures share: colours, axes, legends, and ways to draw very many frames."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,13 +12,18 @@ import xarray as xr
 from matplotlib import rc_context
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter
+from numpy.typing import ArrayLike
 
 from linksim.errors import LinksimError
-from linksim.logs.selection import one_run
+from linksim.logs.metrics import METRICS
+from linksim.logs.placing import new_file
+from linksim.logs.selection import one_run, parts_of, scenario_of
 
 # Okabe and Ito's palette, which stays distinct under every common colour blindness.
 BLUE, RED, SKY = "#0072B2", "#D55E00", "#56B4E9"
@@ -28,8 +33,14 @@ MARKERS = "os^Dv"
 LINES = ("-", "--", "-.", ":")
 MOST_NAMED = 8
 
+Captioned = tuple[str, Callable[..., Any]]
+"""A figure's caption, and a function that draws it on the Axes it is given."""
+
+# A figure is about 600 dots wide, and a line three. More points than these could not be told apart.
 _BINS = 200
 _MOST_POINTS = 600
+# The width of a legend's handle with its gaps, and that of one letter in its small font.
+_HANDLE_INCHES, _LETTER_INCHES = 0.5, 0.065
 _TIME_UNITS = {"time (ms)": 1e3, "time (s)": 1.0}
 # Kept apart from the Axes' own label, which a user may change between two runs.
 _TIME_LABELS: WeakKeyDictionary[Axes, str] = WeakKeyDictionary()
@@ -59,16 +70,25 @@ def axes(ax: Axes | None, x_label: str, y_label: str, projection: str | None = N
         ax = pyplot.figure(layout="constrained").add_subplot(projection=projection)
     ax.set(xlabel=x_label, ylabel=y_label)
     ax.grid(alpha=0.25)
-    if x_label in _TIME_UNITS:
-        _TIME_LABELS[ax] = x_label
     return ax
 
 
-def legend(ax: Axes, extra: Sequence[Artist] = (), columns: int = 4) -> None:
+def metric_axis(axis: Axis, name: str) -> None:
+    """Label an axis with a summary's metric. A share is drawn as a fraction, and read in %."""
+    axis.set_label_text(METRICS[name].heading if name in METRICS else name)
+    if name in METRICS and METRICS[name].unit == "%":
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{round(100 * value, 9):zg}%"))
+
+
+def legend(
+    ax: Axes, extra: Sequence[Artist] = (), columns: int = 4, title: str | None = None
+) -> None:
     """Above the axes, where it hides nothing. Labels are shown as typed, never as mathematics."""
     handles = [*ax.get_legend_handles_labels()[0], *extra]
-    names = [shortened(str(handle.get_label())) for handle in handles]
-    while columns > 1 and _legend_inches(names, columns) > 1.1 * ax.bbox.width / ax.figure.dpi:
+    inches = 1.05 * ax.bbox.width / ax.figure.dpi
+    letters = max(int((inches - _HANDLE_INCHES) / _LETTER_INCHES), 24)
+    names = distinct([str(handle.get_label()) for handle in handles], letters)
+    while columns > 1 and _legend_inches(names, columns) > inches:
         columns -= 1
     box = ax.legend(
         handles,
@@ -80,6 +100,9 @@ def legend(ax: Axes, extra: Sequence[Artist] = (), columns: int = 4) -> None:
         fontsize="small",
         columnspacing=1.2,
         borderaxespad=0.2,
+        title=title,
+        title_fontsize="small",
+        alignment="left",
     )
     for text in box.get_texts():
         text.set_parse_math(False)
@@ -88,12 +111,26 @@ def legend(ax: Axes, extra: Sequence[Artist] = (), columns: int = 4) -> None:
 def _legend_inches(names: list[str], columns: int) -> float:
     """About how wide a legend is, before there is a renderer to ask."""
     parts = np.array_split([len(name) for name in names], columns)
-    return sum(0.45 + 0.06 * part.max() for part in parts if len(part))
+    return sum(_HANDLE_INCHES + _LETTER_INCHES * part.max() for part in parts if len(part))
 
 
 def shortened(name: str, most: int = 32) -> str:
     name = " ".join(name.split())
     return name if len(name) <= most else name[: most - 1] + "…"
+
+
+def distinct(names: Sequence[str], most: int = 32) -> list[str]:
+    """Shortened names. Those that would be cut alike keep the place where they part instead."""
+    short, kept = [shortened(name, most) for name in names], []
+    for name, cut in zip(names, short, strict=True):
+        alike = {other for other, own in zip(names, short, strict=True) if own == cut}
+        if len(alike) > 1:
+            shared = max(n for n in range(len(name) + 1) if len({each[:n] for each in alike}) == 1)
+            start = max(shared - most // 6, most // 3)
+            cut = shortened(f"{name[: most // 3]}…{name[start:]}", most)
+        kept.append(cut)
+    clash = len(set(kept)) < len(set(names))
+    return [f"{index}: {cut}" for index, cut in enumerate(kept, 1)] if clash else kept
 
 
 def look(ax: Axes, keywords: Mapping[str, Any], **defaults: Any) -> dict[str, Any]:
@@ -109,11 +146,30 @@ def named(label: str | None, part: str) -> str:
     return part if label is None else f"{label}: {part}"
 
 
-def save(picture: Figure, stem: Path) -> None:
-    """Write STEM.png and STEM.pdf. The PDF embeds TrueType fonts, which journals ask for."""
-    with any_script(), rc_context({"pdf.fonttype": 42}):
-        picture.savefig(f"{stem}.png")
-        picture.savefig(f"{stem}.pdf", metadata={"CreationDate": None})
+def annotate(ax: Axes, text: str, at: Any, offset: tuple[int, int] = (4, 5)) -> None:
+    """A name beside a point, shown as typed. The offset is in points."""
+    ax.annotate(text, at[:2], offset, textcoords="offset points", size="small", parse_math=False)
+
+
+def colour_bar(ax: Axes, image: Any, label: str) -> None:
+    """Beside a map, which needs no grid."""
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.03, 1)), label=label)
+    ax.grid(False)
+
+
+def mark_on_map(ax: Axes, x: np.ndarray, y: np.ndarray, label: str, *, is_truth: bool) -> None:
+    """Rings for the truth and crosses for estimates, in colours that stand out on a dark map."""
+    form, size, ink = ("o", 12, "#FF6A3D") if is_truth else ("x", 6, SKY)
+    ax.plot(x, y, form, color=ink, fillstyle="none", ms=size, markeredgewidth=1.5, label=label)
+
+
+def save(picture: Figure, path: Path, overwrite: bool, **keywords: Any) -> None:
+    """Write a figure in the format that the suffix names. Journals ask for TrueType in a PDF."""
+    if (form := path.suffix.lower()[1:]) not in ("png", "pdf", "svg"):
+        raise LinksimError(f"{path} must end in .png, .pdf or .svg.")
+    undated = {"CreationDate": None} if form == "pdf" else None
+    with new_file(path, overwrite) as scratch, any_script(), rc_context({"pdf.fonttype": 42}):
+        picture.savefig(scratch, format=form, metadata=undated, **keywords)
 
 
 def require(log: xr.Dataset, name: str, cure: str) -> xr.Dataset:
@@ -128,6 +184,11 @@ def require(log: xr.Dataset, name: str, cure: str) -> xr.Dataset:
     return log
 
 
+def is_drawn_anew(log: xr.Dataset) -> bool:
+    """Whether each frame of a run has a channel of its own, which owes nothing to the last."""
+    return scenario_of(log).channel.kind == "random" and "paths" not in parts_of(log)
+
+
 def thinned(log: xr.Dataset) -> xr.Dataset:
     """Evenly spaced frames, few enough to draw one by one."""
     return log.isel(frame=slice(None, None, -(-log.sizes["frame"] // _MOST_POINTS)))
@@ -138,8 +199,8 @@ def bins(values: np.ndarray, fewest: int = 1) -> list[np.ndarray]:
     return np.array_split(values, np.clip(len(values) // fewest, 1, _BINS))
 
 
-def time_axis(log: xr.Dataset, ax: Axes | None = None) -> tuple[float, str]:
-    """The factor from seconds to a unit, and the axis label.
+def over_time(log: xr.Dataset, ax: Axes | None, y_label: str) -> tuple[Axes, float]:
+    """Axes with time along x, and the factor from seconds to their unit.
 
     The unit is that of the Axes, or of one that shares its x, and otherwise what suits the run.
     """
@@ -147,27 +208,20 @@ def time_axis(log: xr.Dataset, ax: Axes | None = None) -> tuple[float, str]:
     drawn = [_TIME_LABELS[each] for each in sharing if each in _TIME_LABELS and each.has_data()]
     suited = "time (ms)" if float(log["time_s"].variable[-1]) < 2 else "time (s)"
     label = drawn[0] if drawn else suited
-    return _TIME_UNITS[label], label
+    _TIME_LABELS[ax := axes(ax, label, y_label)] = label
+    return ax, _TIME_UNITS[label]
 
 
-def interval_line(
-    ax: Axes,
-    x: Sequence[Any] | np.ndarray,
-    values: np.ndarray,
-    index: int,
-    label: str | None = None,
-) -> None:
-    """Points [x, (estimate, low, high)] with their error bars."""
-    middle, low, high = np.array(values, float).T
-    ax.errorbar(
-        x,
-        middle,
-        np.nan_to_num([middle - low, high - middle]).clip(0),
-        color=colour(index),
-        marker=MARKERS[index % len(MARKERS)],
-        linestyle=LINES[index % len(LINES)],
-        markersize=4,
-        capsize=2,
-        elinewidth=0.8,
-        label=label,
-    )
+def bars(intervals: ArrayLike) -> np.ndarray | None:
+    """The lengths of the error bars of [point, (estimate, low, high)], if any point has one."""
+    middle, low, high = np.array(intervals, float).T
+    return None if np.isnan(high).all() else np.nan_to_num([middle - low, high - middle]).clip(0)
+
+
+def interval_line(ax: Axes, x: Any, intervals: ArrayLike, **keywords: Any) -> Any:
+    """Points [x, (estimate, low, high)] with error bars, in the next look. Returns the colour."""
+    index = len(ax.containers)
+    usual = {"marker": MARKERS[index % len(MARKERS)], "ls": LINES[index % len(LINES)], "ms": 4}
+    own = look(ax, keywords, capsize=2, elinewidth=0.8, **usual)
+    ax.errorbar(x, np.array(intervals, float)[:, 0], bars(intervals), **own)
+    return own["color"]

@@ -3,16 +3,16 @@
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from linksim.errors import LinksimError
-from linksim.logs.placing import new_file
-from linksim.logs.tables import Table
-from linksim.plots import geometry, style
+from linksim.logs.metrics import Table
+from linksim.plots import style
 from linksim.propagation.sampled import HELD_S
 from linksim.scenario import data_files
 from linksim.scenario.scenario import Scenario
 
-_MOST_ROWS = 100
+_MOST_ROWS = 100  # Two screens of a terminal.
 
 
 def describe(scenario: Scenario) -> tuple[list[str], Table]:
@@ -30,22 +30,30 @@ def describe(scenario: Scenario) -> tuple[list[str], Table]:
 def draw(scenario: Scenario, path: Path, overwrite: bool) -> None:
     """Save a map of the tracks from above, or the paths' Dopplers against time."""
     figure = style.figure(7, 6)
-    kind = path.suffix.lower().removeprefix(".")
-    if kind not in ("png", "pdf", "svg"):
-        raise LinksimError(f"{path} must end in .png, .pdf or .svg.")
-    axes = figure.add_subplot()
-    with new_file(path, overwrite) as scratch, style.any_script():
-        if "series" in scenario._tables():
-            paths = _each(scenario, "series")
-            style.axes(axes, "time (s)", "Doppler (Hz)")
-            for name, table in paths.items():
-                axes.plot(*_broken(_listed(table))[:, [0, 3]].T, marker=".", label=f" {name}")
-            if len(paths) <= style.MOST_NAMED:
-                style.legend(axes)
-        else:
-            tracks = _each(scenario, "tracks")
-            geometry.routes({name: _broken(each)[:, 2:5] for name, each in tracks.items()}, axes)
-        figure.savefig(scratch, format=kind)
+    ax = figure.add_subplot()
+    if "series" in scenario._tables():
+        paths = _each(scenario, "series")
+        style.axes(ax, "time (s)", "Doppler (Hz)")
+        for name, table in paths.items():
+            ax.plot(*_broken(_listed(table))[:, [0, 3]].T, marker=".", label=f" {name}")
+        if len(paths) <= style.MOST_NAMED:
+            style.legend(ax)
+    else:
+        _routes(_each(scenario, "tracks"), ax)
+    style.save(figure, path, overwrite)
+
+
+def _routes(tracks: dict[str, np.ndarray], ax: Axes) -> None:
+    """From above, each with a dot at its start."""
+    style.axes(ax, "x (m)", "y (m)")
+    names = style.distinct(list(tracks)) if len(tracks) <= 5 * style.MOST_NAMED else []
+    for index, table in enumerate(tracks.values()):
+        points = _broken(table)[:, 2:4]
+        ax.plot(*points.T, color=style.colour(index), marker="o", markevery=[0], ms=4, lw=1)
+        if names:
+            style.annotate(ax, names[index], points[0])
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.ticklabel_format(useOffset=False, style="plain")
 
 
 def _track_lines(scenario: Scenario) -> list[str]:
@@ -67,14 +75,11 @@ def _track_rows(scenario: Scenario) -> Table:
     ]
     for name, table in _each(scenario, "tracks").items():
         speed = np.linalg.norm(table[:, 5:], axis=1)
-        rows.append(
-            [
-                *(name, f"{len(table):,}", f"{table[0, 0]:g}", f"{table[-1, 0]:g}"),
-                f"{1 + table[1:, 1].sum():.0f}",
-                ", ".join(f"{value:z.1f}" for value in table[0, 2:5]),
-                f"{np.median(speed):.1f}, {speed.max():.1f}",
-            ]
-        )
+        times = f"{table[0, 0]:g}", f"{table[-1, 0]:g}"
+        pieces = f"{1 + table[1:, 1].sum():.0f}"
+        place = ", ".join(f"{value:z.1f}" for value in table[0, 2:5])
+        speeds = f"{np.median(speed):.1f}, {speed.max():.1f}"
+        rows.append([name, f"{len(table):,}", *times, pieces, place, speeds])
     if first_times := data_files.notes(scenario._tables(), "tracks_clock"):
         clock = ["from (file's clock)", *first_times]
         rows = [[*row, cell] for row, cell in zip(rows, clock, strict=False)]

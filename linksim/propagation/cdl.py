@@ -12,9 +12,10 @@ import numpy as np
 
 from linksim.phy.paths import Paths
 from linksim.phy.surface import direction
-from linksim.propagation.steady import SteadyPaths
+from linksim.propagation.sources import SteadyPaths
 from linksim.propagation.trajectories import Terminal
 
+# Each ray's offset from its cluster's centre, in units of the cluster's angular spread.
 _HALF_OFFSETS = (0.0447, 0.1413, 0.2492, 0.3715, 0.5129, 0.6797, 0.8844, 1.1481, 1.5195, 2.1551)
 RAY_OFFSETS = np.outer(_HALF_OFFSETS, (1, -1)).ravel()
 _ANGLES = ("aod_deg", "zod_deg", "aoa_deg", "zoa_deg")

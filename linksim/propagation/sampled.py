@@ -10,11 +10,13 @@ from scipy.interpolate import CubicHermiteSpline, PPoly
 
 from linksim.phy.paths import Paths
 from linksim.phy.surface import unit
-from linksim.propagation.source import PathSource, from_earliest
+from linksim.propagation.sources import PathSource, from_earliest
 from linksim.propagation.trajectories import Terminal
 
 # A series with a single instant is held until this time, which no run reaches.
 HELD_S = 1e9
+# A time this near to the end of a piece is at that end, but for rounding.
+_SAME_TIME_S = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +40,13 @@ class Samples:
         return dict(zip(self.names, np.split(self.table[:, 1:], edges), strict=True))
 
 
-def by_name(names: list[str], time_s: np.ndarray, usable: np.ndarray) -> dict[str, np.ndarray]:
+def by_name(
+    names: list[str], time_s: np.ndarray, usable: np.ndarray | None = None
+) -> dict[str, np.ndarray]:
     """Each name's rows in order of time. The order of the names ignores that of the rows."""
     rows = defaultdict(list)
-    for row in np.flatnonzero(usable)[np.argsort(time_s[usable], kind="stable")]:
+    chosen = np.arange(len(names)) if usable is None else np.flatnonzero(usable)
+    for row in chosen[np.argsort(time_s[chosen], kind="stable")]:
         rows[names[row]].append(row)
     order = sorted(rows, key=lambda name: (time_s[rows[name][0]], len(name), name))
     return {name: np.array(rows[name]) for name in order}
@@ -63,6 +68,17 @@ def _cubics(table: np.ndarray, values: np.ndarray, rates: np.ndarray) -> PPoly:
     return curve
 
 
+def _evaluated(curve: PPoly, time_s: np.ndarray) -> np.ndarray:
+    """The values [time, ·] of a curve whose pieces include both their ends."""
+    values = curve(time_s)
+    if len(absent := np.flatnonzero(np.isnan(values[:, 0]))):
+        knot = np.searchsorted(curve.x, time_s[absent] - _SAME_TIME_S).clip(max=len(curve.x) - 1)
+        near = np.abs(curve.x[knot] - time_s[absent]) <= _SAME_TIME_S
+        at, before = curve(curve.x[knot[near]]), curve(np.nextafter(curve.x[knot[near]], -np.inf))
+        values[absent[near]] = np.where(np.isnan(at), before, at)
+    return values
+
+
 class Track:
     """A trajectory through rows of (time, starts, position, velocity), absent after `end_s`."""
 
@@ -74,8 +90,8 @@ class Track:
         self.pieces_s = np.column_stack([first, last]).clip(0, end_s)
 
     def state(self, time_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        time_s = np.where(time_s > self._end_s, np.nan, time_s)
-        return self._position(time_s), self._velocity(time_s)
+        time_s = np.where(time_s > self._end_s + _SAME_TIME_S, np.nan, time_s)
+        return _evaluated(self._position, time_s), _evaluated(self._velocity, time_s)
 
 
 class PathSeries(PathSource):
@@ -97,7 +113,7 @@ class PathSeries(PathSource):
             self._curves.append(PPoly(curve, table[:, 0], extrapolate=False))
 
     def paths(self, frames: np.ndarray, time_s: np.ndarray) -> Paths:
-        values = np.stack([curve(time_s) for curve in self._curves], axis=1)
+        values = np.stack([_evaluated(curve, time_s) for curve in self._curves], axis=1)
         present = np.isfinite(values[..., 0]) & (values[..., 2] > 0)
         values[~present] = 0, 0, 0, 0, 0, 1, 0, 0, 1, 0
         cycles, doppler_hz, amplitude, delay_s = np.moveaxis(values[..., :4], -1, 0)

@@ -1,4 +1,7 @@
-"""Single-bounce paths off moving point scatterers, and the line of sight."""
+"""Single-bounce paths off moving point scatterers, and the line of sight.
+
+A path of length L has the delay L / c, the phase −2π L / λ and the Doppler shift −(dL / dt) / λ.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,9 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from linksim.phy.paths import Paths
-from linksim.phy.pose import Pose
-from linksim.phy.surface import SPEED_OF_LIGHT_M_S
-from linksim.propagation.source import PathSource, from_earliest
+from linksim.phy.surface import SPEED_OF_LIGHT_M_S, Pose
+from linksim.propagation.sources import PathSource, from_earliest
 from linksim.propagation.traffic import RenewingTraffic, Vehicles
 from linksim.propagation.trajectories import Terminal, Trajectory
 
@@ -41,7 +43,8 @@ class ScattererScene(PathSource):
     scale: float = 1.0
 
     def __post_init__(self) -> None:
-        names = [LINE_OF_SIGHT] * self.line_of_sight + [each.name for each in self.scatterers]
+        names = [LINE_OF_SIGHT] if self.line_of_sight else []
+        names += [each.name for each in self.scatterers]
         names += [f"traffic slot {index}" for index in range(self._slots)]
         object.__setattr__(self, "names", names)
 
@@ -71,7 +74,7 @@ class ScattererScene(PathSource):
     def positions(self, time_s: np.ndarray) -> dict[str, np.ndarray]:
         vehicles = self._vehicles(time_s)
         tx, rx, bodies = (state[0] for state in self._states(time_s, vehicles))
-        direct = np.full((len(time_s), int(self.line_of_sight), 3), np.nan)
+        direct = np.full((len(time_s), self._direct_paths, 3), np.nan)
         places = np.concatenate([direct, bodies], axis=1)
         rows = {
             "tx_position_m": tx[:, 0],
@@ -80,7 +83,7 @@ class ScattererScene(PathSource):
         }
         if vehicles is not None:
             absent = np.isnan(places[..., 0])
-            absent[:, : int(self.line_of_sight)] = False
+            absent[:, : self._direct_paths] = False
             rows["path_id"] = np.where(absent, np.nan, self._ids(vehicles))
         for name, end in (("tx", self.tx), ("rx", self.rx)):
             if end.heading is not None:
@@ -119,13 +122,19 @@ class ScattererScene(PathSource):
         return float(spread_m.max() / SPEED_OF_LIGHT_M_S)
 
     @property
+    def _direct_paths(self) -> int:
+        return 1 if self.line_of_sight else 0
+
+    @property
     def _slots(self) -> int:
         return self.traffic.slots if self.traffic else 0
 
     @property
     def _shares(self) -> np.ndarray:
         """Of a path's two legs. Both ends see the whole line of sight, so each gives half."""
-        return np.array([0.5] * self.line_of_sight + [1.0] * (len(self.scatterers) + self._slots))
+        shares = np.ones(len(self.names))
+        shares[: self._direct_paths] = 0.5
+        return shares
 
     def _vehicles(self, time_s: np.ndarray) -> Vehicles | None:
         return self.traffic.at(time_s) if self.traffic else None
@@ -137,7 +146,7 @@ class ScattererScene(PathSource):
         return np.concatenate([columns, len(lasting) + vehicles.number], axis=1)
 
     def _reflection_phases(self, vehicles: Vehicles | None) -> np.ndarray:
-        lasting = [0.0] * self.line_of_sight + [each.reflection_phase for each in self.scatterers]
+        lasting = [0.0] * self._direct_paths + [each.reflection_phase for each in self.scatterers]
         if vehicles is None:
             return np.array(lasting)
         columns = np.array([lasting]).repeat(len(vehicles.number), axis=0)
@@ -147,7 +156,7 @@ class ScattererScene(PathSource):
         """What each end looks at, from that end: [end, position or velocity, frame, path, 3]."""
         tx, rx, bodies = self._states(time_s, vehicles)
         legs = np.empty((2, 2, len(time_s), len(self.names), 3))
-        first = int(self.line_of_sight)
+        first = self._direct_paths
         legs[0, :, :, first:], legs[1, :, :, first:] = bodies - tx, bodies - rx
         legs[0, :, :, :first], legs[1, :, :, :first] = rx - tx, tx - rx
         return legs
@@ -166,7 +175,7 @@ class ScattererScene(PathSource):
         """The bistatic radar equation and Friis's, without their common factor λ / 4π."""
         if not self.path_loss:
             return 1.0
-        first = int(self.line_of_sight)
+        first = self._direct_paths
         amplitudes = 1 / distance[0]
         rcs_m2 = [each.rcs_m2 for each in self.scatterers]
         rcs_m2 += [self.traffic.rcs_m2] * self._slots if self.traffic else []

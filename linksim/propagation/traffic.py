@@ -14,10 +14,12 @@ from linksim.randomness import Stream, generator
 
 # Vehicles are drawn this many at a time, and only the latest few blocks are kept.
 _BLOCK = 32
-_MOST_DRAWS = 2000
-_MOSTLY = 0.97
+# Routes are drawn again until they clear the terminals. A scene is refused after so many draws, or
+# if this share of the typical vehicles fails at the first. Both are judgements.
+_MOST_DRAWS, _MOST_BLOCKED = 2000, 0.97
 # A vehicle may arrive this share of the mean interval late, so that arrivals keep no beat.
 _LATEST = 0.8
+# The traffic's mean power is a Monte Carlo integral over this many vehicles.
 _TYPICAL_VEHICLES = 4096
 
 
@@ -161,7 +163,7 @@ class RenewingTraffic:
             )
             left = left[gaps_m.min(axis=(0, 1)) < self.clearance_m]
             # The large sample, which every run draws first, tells at once if clear routes are rare.
-            rare = count == _TYPICAL_VEHICLES and len(left) > _MOSTLY * count
+            rare = count == _TYPICAL_VEHICLES and len(left) > _MOST_BLOCKED * count
             if not len(left) or rare or draws == _MOST_DRAWS:
                 break
         if len(left):

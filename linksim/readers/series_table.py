@@ -8,20 +8,13 @@ import numpy as np
 
 from linksim.errors import LinksimError, warn
 from linksim.phy.surface import direction
-from linksim.readers.headings import DEGREES, SECONDS, TIME, Role
-from linksim.readers.options import SERIES, SeriesOptions
-from linksim.readers.table import MISSING, Table
+from linksim.readers.columns import DEGREES, SECONDS, TIME, Role
+from linksim.readers.files import SERIES, SeriesOptions
+from linksim.readers.table import MISSING, open_table
 from linksim.readers.times import column_times, time_column
 
 _HERTZ = {"hz": 1.0, "khz": 1e3}
 _COMPLEX = re.compile(r"\(?[-+\d.eE ]*\d[ij]\)?")
-
-
-def _pairs(firsts: str, seconds: str, short: str = "") -> Role:
-    pairs = [(first, second) for first in firsts.split() for second in seconds.split()]
-    return Role(" ".join([short, *(f"{a}{b} {b}{a}" for a, b in pairs)]))
-
-
 _ARRIVAL, _DEPARTURE = "aoa arrival arr rx r doa", "aod departure dep tx t dod"
 _AZIMUTH, _VERTICAL = "azimuth az phi", "zenith zen theta elevation elev el"
 _COEFFICIENT = "a h g gain pathgain coeff coefficient amplitude alpha cir part"
@@ -35,8 +28,8 @@ _ROLES = {
         unlike="",
     ),
     "phase": Role("phase pathphase", stems=r"^phase shift$"),
-    "gain_real": _pairs(_COEFFICIENT, "real re", "real re"),
-    "gain_imaginary": _pairs(_COEFFICIENT, "imaginary imag im", "imaginary imag im"),
+    "gain_real": Role.paired(_COEFFICIENT, "real re", "real re"),
+    "gain_imaginary": Role.paired(_COEFFICIENT, "imaginary imag im", "imaginary imag im"),
     "delay": Role(
         "delay pathdelay tau toa timeofarrival propagationdelay", stems="^(taus|delays)$"
     ),
@@ -46,10 +39,10 @@ _ROLES = {
         hints=r"dop|freq\w* ?(shift|offset)|radial|range rate",
         unlike=r"vel.*|speed|rate|phase|index|idx|bin|tap|acc.*|std",
     ),
-    "aoa_azimuth": _pairs(_ARRIVAL, _AZIMUTH, "aoa"),
-    "aoa_vertical": _pairs(_ARRIVAL, _VERTICAL, "zoa eoa"),
-    "aod_azimuth": _pairs(_DEPARTURE, _AZIMUTH, "aod"),
-    "aod_vertical": _pairs(_DEPARTURE, _VERTICAL, "zod eod"),
+    "aoa_azimuth": Role.paired(_ARRIVAL, _AZIMUTH, "aoa"),
+    "aoa_vertical": Role.paired(_ARRIVAL, _VERTICAL, "zoa eoa"),
+    "aod_azimuth": Role.paired(_DEPARTURE, _AZIMUTH, "aod"),
+    "aod_vertical": Role.paired(_DEPARTURE, _VERTICAL, "zod eod"),
 }
 
 
@@ -71,15 +64,12 @@ class Rows:
     notes: list[str]
 
 
-def read_rows(options: SeriesOptions) -> Rows:
-    return _Columns(Table.read(options, _ROLES), options).rows()
-
-
-class _Columns:
+class RowReader:
     """Finds the column of each role, and reads the rows that hold a path."""
 
-    def __init__(self, table: Table, options: SeriesOptions) -> None:
-        self._table, self._options = table, options
+    def __init__(self, options: SeriesOptions) -> None:
+        self._table = table = open_table(options, _ROLES)
+        self._options = options
         found = {"time": time_column(table), "id": self._find("id")}
         found["doppler"] = table.likeliest("doppler", _HERTZ)
         found |= {role: self._required(role) for role in (*self._gain_roles(), "delay", *_ANGLES)}
@@ -96,12 +86,10 @@ class _Columns:
     def rows(self) -> Rows:
         table, used = self._table, self._columns.values()
         names, time_s = self._names_and_times()
-        delay_s = (
-            self._numbers("delay") * SECONDS[self._unit("delay", SECONDS, "delay_unit") or "s"]
-        )
-        self._refuse(
-            (delay_s < 0) | (delay_s > 1), "delay", f"is not 0 to 1 s: set {SERIES}.delay_unit"
-        )
+        unit = self._unit("delay", SECONDS, "delay_unit")
+        delay_s = self._numbers("delay") * SECONDS[unit or "s"]
+        impossible = (delay_s < 0) | (delay_s > 1)
+        self._refuse(impossible, "delay", f"is not 0 to 1 s: set {SERIES}.delay_unit")
         doppler_hz = np.full(len(time_s), np.nan)
         if "doppler" in self._columns:
             unit = table.unit(self._columns["doppler"], _HERTZ, "columns.doppler", None)
@@ -110,12 +98,10 @@ class _Columns:
             outcome = "the Doppler follows the phase and delay" if time_s.any() else "it is 0 Hz"
             table.warn_of_likeness("doppler", used, outcome)
         amplitude, cycles = self._gains()
-        read = ", ".join(f"{role} from {table.names([c])}" for role, c in self._columns.items())
-        notes = [f"Read as {table.cells.format}, with {read}."]
-        if unused := table.unused(used):
-            notes.append(f"Columns left unused: {table.names(unused, len(unused))}.")
-        values = cycles, doppler_hz, amplitude, delay_s, np.hstack([*self._directions()])
-        return Rows(names, table.lines[self._real], time_s, *values, notes)
+        read, notes = table.described(self._columns, used)
+        notes.insert(0, f"Read as {read}.")
+        lines, directions = table.lines[self._real], np.hstack(list(self._directions()))
+        return Rows(names, lines, time_s, cycles, doppler_hz, amplitude, delay_s, directions, notes)
 
     def _find(self, role: str) -> int | None:
         return self._table.likeliest(role, {*DEGREES, *SECONDS, "db", "linear"})
@@ -133,6 +119,12 @@ class _Columns:
                 return parts
             if any(map(_COMPLEX.fullmatch, table.columns[self._required("gain")])):
                 return ("gain",)
+            if self._find("phase") is None:
+                raise LinksimError(
+                    f"{table.path} has gains but no phases, without which paths cannot be added. "
+                    f"Export them, or name their column in {SERIES}.columns.phase. Or add a column "
+                    "phase_deg of zeros, and set phase_includes_propagation = false."
+                )
         return "gain", "phase"
 
     def _names_and_times(self) -> tuple[list[str], np.ndarray]:
@@ -140,15 +132,13 @@ class _Columns:
         table, columns, rows = self._table, self._columns, np.flatnonzero(self._real)
         varying = [c for c in table.unused(columns.values()) if len({*table.columns[c]}) > 1]
         if "time" in columns:
-            time_s = column_times(table, columns["time"], self._cells[columns["time"]]).seconds[
-                rows
-            ]
+            times = column_times(table, columns["time"], self._cells[columns["time"]])
+            time_s = times.seconds[rows]
             self._refuse(np.isnan(time_s), "time", "is empty")
         else:
             time_s = np.zeros(len(rows))
-            if "time" not in table.given and {*varying} & {
-                *_ROLES["time"].resembling(table.headings)
-            }:
+            timelike = _ROLES["time"].resembling(table.headings)
+            if "time" not in table.given and set(varying) & set(timelike):
                 table.required("time")
         if "id" in columns or time_s.any():
             ids = table.columns[self._required("id")]

@@ -10,9 +10,9 @@ from itertools import pairwise
 import numpy as np
 
 from linksim.errors import LinksimError, warn
-from linksim.readers.headings import FRAME, SECONDS, Role
-from linksim.readers.options import FileOptions, TrackOptions
-from linksim.readers.table import MISSING, Table
+from linksim.readers.columns import FRAME, SECONDS, Role
+from linksim.readers.files import FileOptions, TrackOptions
+from linksim.readers.table import MISSING, InputTable
 
 Parser = Callable[[str], Decimal]
 
@@ -34,9 +34,6 @@ class Times:
     zero: str
     parse: Parser
 
-    def since_zero(self, cell: str) -> float:
-        return float(self.parse(cell) - self.parse(self.zero))
-
     def window(self, options: TrackOptions) -> tuple[float, float]:
         """The start and end that the keys choose, in seconds from the earliest time."""
         section, window, keys = options.section, [options.start_s, options.end_s or np.inf], []
@@ -48,7 +45,7 @@ class Times:
             if getattr(options, f"{end}_s"):
                 raise LinksimError(f"Set {section}.{end}_at or {end}_s, but not both.")
             try:
-                window[index] = self.since_zero(cell)
+                window[index] = float(self.parse(cell) - self.parse(self.zero))
             except _NO_TIME:
                 raise LinksimError(
                     f"{section}.{end}_at: {cell!r} is not a time like those of {options.file}, "
@@ -59,7 +56,7 @@ class Times:
         return window[0], window[1]
 
 
-def time_column(table: Table) -> int | None:
+def time_column(table: InputTable) -> int | None:
     """A column of times or, if there is none or a frame rate is given, one that counts frames."""
     frames = FRAME.candidates(table.headings)
     counted = table.options.frame_rate_hz or not table.candidates("time")
@@ -68,7 +65,7 @@ def time_column(table: Table) -> int | None:
     return table.optional("time")
 
 
-def column_times(table: Table, column: int, plain: list[str]) -> Times:
+def column_times(table: InputTable, column: int, plain: list[str]) -> Times:
     """The times in a column, whose cells are `plain` once they have a decimal point."""
     options, cells, heading = table.options, table.columns[column], table.headings[column]
     unit = options.time_unit
@@ -188,4 +185,4 @@ def _off_hour(ordered: list[Decimal]) -> Decimal | None:
 
 
 def _over_midnight(parse: Parser, noon: Decimal) -> Parser:
-    return lambda cell: parse(cell) + _DAY_S * (parse(cell) < noon)
+    return lambda cell: parse(cell) + (_DAY_S if parse(cell) < noon else 0)

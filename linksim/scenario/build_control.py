@@ -8,29 +8,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from linksim.morphing.actuator import Actuator
+from linksim.morphing.custom import OwnOptimizer, Problem
 from linksim.morphing.goodput import Goodput
 from linksim.morphing.isac import SensingTrade
 from linksim.morphing.objective import Score, log_det
 from linksim.morphing.optimizers import GradientAscent, Optimizer
-from linksim.morphing.own import OwnOptimizer, Problem
 from linksim.morphing.policies import Never, Periodic, Policy, Triggered
 from linksim.morphing.predictive import Predictive
 from linksim.phy.link import Link
-from linksim.scenario.build_modem import make_formats
-from linksim.scenario.build_radio import make_grid
+from linksim.scenario.build_link import make_formats, make_grid
 from linksim.scenario.scenario import Scenario
 
 
 def start_shapes(scenario: Scenario, link: Link) -> np.ndarray:
-    """Where the elements are at time zero [element], in metres."""
+    """Where the elements are at time zero [entry], in metres. Those that slide are at rest."""
     ends = (scenario.tx, link.tx), (scenario.rx, link.rx)
     shapes = [keys.shape_wavelengths or np.zeros(surface.size) for keys, surface in ends]
-    return np.concatenate(shapes) * scenario.wavelength_m
+    return np.concatenate([*shapes, np.zeros(link.entries - link.elements)]) * scenario.wavelength_m
 
 
 def make_actuator(scenario: Scenario, link: Link) -> Actuator:
     speeds = scenario.tx.morph_speed_m_s, scenario.rx.morph_speed_m_s
-    speed_m_s = np.repeat(speeds, (link.tx.size, link.rx.size))
+    speed_m_s = np.repeat(speeds, (link.tx.size, link.rx.size))[link.entry_element]
     return Actuator.at_rest(speed_m_s, start_shapes(scenario, link))
 
 

@@ -6,8 +6,8 @@ from linksim.errors import LinksimError, suggestion
 from linksim.propagation.sampled import PathSeries, Track
 from linksim.propagation.trajectories import Terminal
 from linksim.scenario import data_files
-from linksim.scenario.channel_keys import MOST_PATHS
 from linksim.scenario.clock import Clock
+from linksim.scenario.keys import MOST_PATHS
 from linksim.scenario.scenario import Scenario
 
 
@@ -81,9 +81,10 @@ def _bridge(table: np.ndarray, last_s: float) -> str:
         keys.append(f"max_gap_s = {np.ceil(gap_s.max() + 1e-6):g}")
     if (jump_m > gap_s[:, 0]).any():
         keys.append(f"max_jump_m = {np.ceil(1.5 * jump_m.max() + 7):g}")
-    return f" Or bridge its breaks with channel.tracks.{' and '.join(keys)}." * bool(keys)
+    return f" Or bridge its breaks with channel.tracks.{' and '.join(keys)}." if keys else ""
 
 
 def _riders(scenario: Scenario) -> str:
-    notes = data_files.notes(scenario._tables(), "tracks")
-    return "".join(f" {note} Follow a rider's vehicle." for note in notes if "aboard:" in note)
+    if not (riders := data_files.notes(scenario._tables(), "tracks_rider")):
+        return ""
+    return f" Riders, such as {riders[0]!r}, are absent while aboard. Follow a rider's vehicle."

@@ -11,23 +11,23 @@ from linksim.phy.batch import power
 from linksim.phy.paths import Paths
 from linksim.phy.surface import SPEED_OF_LIGHT_M_S, direction
 from linksim.propagation.cdl import cdl
-from linksim.propagation.heading import Heading, turned
-from linksim.propagation.random import RandomPaths
 from linksim.propagation.sampled import Track
 from linksim.propagation.scatterers import Scatterer, ScattererScene
-from linksim.propagation.source import PathSource
-from linksim.propagation.steady import SteadyPaths
+from linksim.propagation.sources import PathSource, RandomPaths, SteadyPaths
 from linksim.propagation.traffic import RenewingTraffic, Road
-from linksim.propagation.trajectories import Straight, Terminal, Trajectory, array_axes
+from linksim.propagation.trajectories import (
+    Heading,
+    Straight,
+    Terminal,
+    Trajectory,
+    array_axes,
+    turned,
+)
 from linksim.randomness import Stream, generator
 from linksim.scenario.build_recorded import make_series, make_tracks
-from linksim.scenario.channel_keys import TrafficSection
+from linksim.scenario.check_scene import check_clearance, check_traffic_is_steady, check_trajectory
 from linksim.scenario.clock import Clock
-from linksim.scenario.geometry_checks import (
-    check_clearance,
-    check_traffic_is_steady,
-    check_trajectory,
-)
+from linksim.scenario.keys import TrafficSection
 from linksim.scenario.scenario import Scenario
 
 

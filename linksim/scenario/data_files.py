@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from linksim.propagation.sampled import Samples
-from linksim.scenario.channel_keys import ChannelSection
-from linksim.scenario.dotted_keys import get_key
+from linksim.scenario.dotted import get_key
 from linksim.scenario.file_keys import SeriesSection, TracksSection
+from linksim.scenario.keys import ChannelSection
 
 FILE_KEYS = ("channel.tracks.file", "channel.series.file")
 
@@ -41,8 +41,8 @@ def read_inputs(
     A table whose name ends in `_notes` is for people to read, and has no effect on a run.
     """
     if channel.kind == "scatterers" and (keys := channel.tracks):
-        from linksim.readers.options import TrackOptions
-        from linksim.readers.tracks import read_tracks
+        from linksim.readers.files import TrackOptions
+        from linksim.readers.tracks.read import read_tracks
 
         tracks = read_tracks(TrackOptions(**_options(keys, max_speed_m_s)))
         tables = _tables("tracks", tracks.samples) | {
@@ -50,11 +50,13 @@ def read_inputs(
             "tracks_notes": _pack_text(tracks.notes),
             "tracks_clock_notes": _pack_text(tracks.first_times),
         }
+        if tracks.riders:
+            tables["tracks_rider_notes"] = _pack_text(tracks.riders)
         if keys.start_at is not None or keys.end_at is not None:
             tables["tracks_window_s"] = np.array(tracks.window_s)
         return tables
     if channel.kind == "paths" and channel.series:
-        from linksim.readers.options import SeriesOptions
+        from linksim.readers.files import SeriesOptions
         from linksim.readers.series import read_series
 
         options = _options(channel.series, max_speed_m_s)

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from linksim.scenario.value_types import Azimuth, Flag, Label, NonNegative, Positive, Real, Section
+from linksim.scenario.values import Azimuth, Flag, Label, NonNegative, Positive, Real, Section
 
 
 def _as_text(value: Any) -> Any:
@@ -26,7 +26,7 @@ class TableFile(Section):
     file: str
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
-    time_unit: Literal["s", "ms", "us", "ns", "min", "h"] | None = None
+    time_unit: Literal["s", "ms", "us", "ns", "min", "h", "day"] | None = None
     time_format: str | None = None
     frame_rate_hz: Positive | None = None
 
@@ -54,6 +54,7 @@ class TracksSection(TableFile):
     length_unit: Literal["m", "km", "cm", "mm", "ft"] | None = None
     speed_unit: Literal["m/s", "km/h", "mph", "kn", "ft/s"] | None = None
     origin_deg: tuple[Annotated[Real, Field(ge=-90, le=90)], Azimuth] | None = None
+    z_points: Literal["up", "down"] | None = None
     height_m: Real = 0.0
     noise_m: NonNegative | None = None
     max_gap_s: Positive | None = None

@@ -11,15 +11,16 @@ import numpy as np
 import tomli_w
 from pydantic import Field, PrivateAttr, ValidationError
 
-from linksim.errors import LinksimError
+from linksim.errors import LinksimError, warn
 from linksim.phy.surface import SPEED_OF_LIGHT_M_S
 from linksim.phy.waveforms import afdm_c1
 from linksim.scenario import storage
-from linksim.scenario.channel_keys import KEYS_OF_KIND, ChannelSection
 from linksim.scenario.data_files import Inputs, input_keys, read_inputs
-from linksim.scenario.dotted_keys import get_key, plain, section_of, with_keys
-from linksim.scenario.key_errors import explain
-from linksim.scenario.radio_keys import (
+from linksim.scenario.dotted import explain, get_key, plain, section_of, with_keys
+from linksim.scenario.keys import (
+    GRID_KEYS,
+    KEYS_OF_KIND,
+    ChannelSection,
     ControlSection,
     LinkSection,
     ReceiverSection,
@@ -27,13 +28,15 @@ from linksim.scenario.radio_keys import (
     TransmitterSection,
     WaveformSection,
 )
-from linksim.scenario.value_types import Positive, Real, Section, Speed, Whole
+from linksim.scenario.values import Positive, Real, Section, Speed, Whole, in_ppm
 
-Metric = Literal["rate", "rigid_rate", "errors", "angles", "rigid_goodput", "targets"]
+Metric = Literal["rate", "rigid_rate", "errors", "angles", "rigid_goodput", "targets", "capacity"]
 # As many layers as 5G sends to one user.
 _MOST_ADAPTIVE_STREAMS = 8
+# A smaller number was surely meant in MHz.
 _LEAST_BANDWIDTH_HZ = 1e3
 _SPACING = "waveform.subcarrier_spacing_hz"
+_OFFSET = "link.frequency_offset_hz"
 
 
 class Scenario(Section):
@@ -47,6 +50,7 @@ class Scenario(Section):
     duration_s: Positive = 0.1
     frame_period_s: Positive = 1e-4  # derived
     snr_db: Annotated[Real, Field(ge=-100, le=300)] = 10.0
+    snr_reference: Literal["element", "total"] = "element"
     carrier_hz: Annotated[Real, Field(ge=1e6)] = 28e9
     bandwidth_hz: Annotated[Real, Field(ge=_LEAST_BANDWIDTH_HZ)] = 20e6
     max_speed_m_s: Speed = 208.0
@@ -60,19 +64,29 @@ class Scenario(Section):
     control: ControlSection = ControlSection()
 
     _derived: tuple[str, ...] = PrivateAttr(())
+    _offset_ppm: float | None = PrivateAttr(None)
     _inputs: Inputs = PrivateAttr(default_factory=Inputs)
 
-    def __init__(self, /, **keys: Any) -> None:
+    def __init__(self, /, *source: Any, **keys: Any) -> None:
+        if source:
+            raise LinksimError(
+                "Scenario takes keys by name, as in Scenario(snr_db=5) or Scenario(**keys). For a "
+                'preset, a file or a log, write Scenario.load("highway").'
+            )
         given = plain(keys)
+        _check_one_layout(given)
+        offset_ppm = in_ppm(get_key(given, _OFFSET))
         try:
-            super().__init__(**given)
+            super().__init__(**(given if offset_ppm is None else with_keys(given, {_OFFSET: 0})))
+            if offset_ppm is not None:
+                given = with_keys(given, {_OFFSET: offset_ppm * (self.carrier_hz / 1e6)})
             derived = self._bandwidth_from_spacing()
             defaults = self._defaults(derived.get("bandwidth_hz", self.bandwidth_hz))
             derived |= {key: defaults[key] for key in defaults if get_key(given, key) is None}
             super().__init__(**with_keys(given, derived))
         except ValidationError as error:
             raise LinksimError(explain(error, Scenario)) from None
-        self._derived = tuple(derived)
+        self._derived, self._offset_ppm = tuple(derived), offset_ppm
 
     @classmethod
     def load(cls, source: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Self:
@@ -87,11 +101,14 @@ class Scenario(Section):
             cls(**stored.data).to_dict()
         ):
             scenario._inputs = Inputs(stored.tables)
+        _warn_of_side_effects(stored.data, changes or {}, scenario)
         return scenario
 
     def replace(self, changes: Mapping[str, Any] | None = None, /, **keys: Any) -> Self:
         """A copy with dotted keys changed: `replace({"control.period_s": 0.01}, seed=3)`."""
-        scenario = type(self)(**_changed(self._given(), {**(changes or {}), **keys}))
+        given, changes = self._given(), {**(changes or {}), **keys}
+        scenario = type(self)(**_changed(given, changes))
+        _warn_of_side_effects(given, changes, scenario)
         if input_keys(scenario.to_dict()) == input_keys(self.to_dict()):
             scenario._inputs = self._inputs
         return scenario
@@ -118,7 +135,7 @@ class Scenario(Section):
         """The streams of a fixed link, or the most that an adaptive one may choose."""
         if self.link.streams != "adaptive":
             return self.link.streams
-        return min(math.prod(self.tx.elements), math.prod(self.rx.elements), _MOST_ADAPTIVE_STREAMS)
+        return min(self.tx._size, self.rx._size, _MOST_ADAPTIVE_STREAMS)
 
     def _tables(self) -> dict[str, np.ndarray]:
         """The contents of the scenario's data files, read once. They travel with the scenario."""
@@ -127,7 +144,11 @@ class Scenario(Section):
         return self._inputs.tables
 
     def _given(self) -> dict[str, Any]:
-        return storage.without_keys(self.to_dict(), self._derived)
+        """The keys without those that were derived, and with an offset in ppm as it was typed."""
+        given = storage.without_keys(self.to_dict(), self._derived)
+        if self._offset_ppm is None:
+            return given
+        return with_keys(given, {_OFFSET: f"{self._offset_ppm} ppm"})
 
     def _bandwidth_from_spacing(self) -> dict[str, Any]:
         """The key `bandwidth_hz`, if a subcarrier spacing decides it."""
@@ -160,7 +181,7 @@ class Scenario(Section):
             ),
             "waveform.c1": afdm_c1(size, doppler_subcarriers, self.waveform.guard),
             "waveform.c2": 1 / (math.pi * size**2),
-            "link.streams": min(math.prod(self.tx.elements), math.prod(self.rx.elements)),
+            "link.streams": min(self.tx._size, self.rx._size),
             "link.csi": "pilots" if needs_pilots else "perfect",
             "channel.kind": kind,
             **({"channel.model": "A"} if kind == "cdl" else {}),
@@ -190,8 +211,18 @@ def stored_value(key: str, value: Any) -> Any:
 
 
 def _changed(data: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy with dotted keys set. A bandwidth and a subcarrier spacing replace each other."""
+    """A copy with dotted keys set.
+
+    A bandwidth and a subcarrier spacing replace each other, and so do a layout and a grid.
+    """
     data = with_keys(data, changes)
+    for end in ("tx", "rx"):
+        layout = f"{end}.layout_wavelengths"
+        if changes.get(layout) is not None:
+            grid = [f"{end}.{name}" for name in GRID_KEYS]
+            data = with_keys(data, {key: None for key in grid if key not in changes})
+        elif changes.get(f"{end}.elements") is not None:
+            data = with_keys(data, {layout: None})
     bandwidth = changes.get("bandwidth_hz")
     spacing = changes.get(_SPACING, get_key(plain(changes), _SPACING))
     if bandwidth is None and spacing is not None:
@@ -199,6 +230,54 @@ def _changed(data: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]
     if spacing is None and bandwidth is not None and get_key(data, _SPACING) is not None:
         return with_keys(data, {_SPACING: None})
     return data
+
+
+def _warn_of_side_effects(
+    before: dict[str, Any], changes: Mapping[str, Any], scenario: Scenario
+) -> None:
+    """Of changes that do more than they say: a table that resets keys, or a key that makes one."""
+    tables = {key: table for key, table in changes.items() if isinstance(table, Mapping)}
+    after = scenario.to_dict() if tables else {}
+    for key, table in tables.items():
+        old, new = get_key(before, key) or {}, get_key(after, key) or {}
+        names = [
+            name
+            for name, value in old.items()
+            if name not in table and stored_value(f"{key}.{name}", value) != new.get(name)
+        ]
+        if key == "channel":
+            # Whoever gives another kind of channel means to drop the old kind's keys.
+            kinds = KEYS_OF_KIND.keys() - {scenario.channel.kind}
+            dropped = {"kind"}.union(*(KEYS_OF_KIND[kind] for kind in kinds))
+            names = [name for name in names if name not in dropped]
+        if names:
+            example = f"{key}.{next(iter(table), names[0])}"
+            warn(
+                f"A dictionary for {key} replaces the whole table, so it resets "
+                f"{', '.join(f'{key}.{name}' for name in names)}. To change one key and keep the "
+                f'rest, name it with a dot, as in replace({{"{example}": ...}}).'
+            )
+    channel = scenario.channel
+    made = [key for key in changes if key.startswith("channel.traffic.")]
+    had_paths = any(get_key(before, f"channel.{key}") for key in KEYS_OF_KIND["scatterers"])
+    keeps_paths = channel.scatterers or channel.tracks or channel.line_of_sight
+    is_new = get_key(before, "channel.traffic") is None and "channel.traffic" not in changes
+    if made and is_new and had_paths and keeps_paths and channel.traffic:
+        warn(
+            f"{made[0]} made a new table [channel.traffic], which adds {channel.traffic.count} "
+            "random vehicles to the scene and changes none that it had. If you mean that, give "
+            "channel.traffic as a whole table."
+        )
+
+
+def _check_one_layout(given: dict[str, Any]) -> None:
+    for end in ("tx", "rx"):
+        grid = [f"{end}.{name}" for name in GRID_KEYS if get_key(given, f"{end}.{name}")]
+        if grid and get_key(given, f"{end}.layout_wavelengths"):
+            raise LinksimError(
+                f"{end}.layout_wavelengths takes the place of {' and '.join(grid)}. Give one or "
+                "the other."
+            )
 
 
 def as_scenario(source: Scenario | str | os.PathLike[str]) -> Scenario:

@@ -16,11 +16,13 @@ import numpy as np
 from linksim import hdf5
 from linksim.errors import LinksimError, suggestion
 from linksim.scenario.data_files import FILE_KEYS
-from linksim.scenario.dotted_keys import get_key, with_keys
+from linksim.scenario.dotted import get_key, with_keys
 from linksim.text import read_text
 
 _PRESETS = files("linksim.scenario") / "presets"
+# Thousands of listed paths take less, so a larger file is no scenario.
 _LARGEST_BYTES = 10_000_000
+# What is most often wrong with a line, as a pattern and its cure.
 _TOML_SLIPS = (
     (r'".*\\', "Write a Windows path with / or in single quotes."),
     ("[“”„‘’]", 'Use straight quotes: "text".'),

@@ -1,11 +1,25 @@
-"""Blind 2-D MUSIC on a surface whose shape changes from frame to frame."""
+"""MUSIC (multiple signal classification), on a surface whose shape changes from frame to frame.
+
+The eigenvectors U of the samples' covariance that belong to its largest eigenvalues span the
+sources' steering vectors. So the sources lie at the peaks of 1 / ‖(I − U Uᴴ) a(u)‖² over the
+directions u.
+"""
 
 import numpy as np
 
 from linksim.phy.batch import groups, hermitian, power
 from linksim.phy.surface import Surface, direction
-from linksim.sensing.grid import Grid, SearchRange
+from linksim.sensing.grid import Grid, SearchRange, relief_wavelengths
 from linksim.sensing.peaks import deepest_nulls
+
+# A shape is flat if its elements' heights differ by less than this. A judgement: a source's phases
+# then differ from its mirror image's by at most 0.13 rad.
+_FLAT_WAVELENGTHS = 1 / 100
+# Covariances are averaged while no element has moved further than this, which is 0.13 rad again.
+_STILL_WAVELENGTHS = 1 / 50
+# The least cost of a parameter in a square sample, where noise alone gives it a misfit of about 1.
+# The tests of the source count on both sides of a square sample hold it.
+_SQUARE_PRICE = 1.75
 
 
 def most_sources(surface: Surface, search: SearchRange | None = None) -> int:
@@ -39,7 +53,7 @@ def count_sources(eigenvalues: np.ndarray, snapshots: np.ndarray) -> np.ndarray:
             # Noise alone spreads the eigenvalues of a nearly square sample down to zero, which the
             # plain rule takes for sources. Each source uses up a sample, and a parameter must cost
             # clearly more than the misfit of about 1 that noise gives it.
-            weight, price = samples - sources, max(price, 1.75 * rank / samples)
+            weight, price = samples - sources, max(price, _SQUARE_PRICE * rank / samples)
         penalty = price * sources * (2 * rank - sources)
         counts[rows] = sources[np.argmin(weight * misfit + penalty, axis=1)]
     return counts
@@ -62,7 +76,8 @@ def estimate(
     eigenvalues, vectors = np.linalg.eigh(covariances)
     counts = count_sources(eigenvalues, snapshots) if sources is None else sources
     counts = np.where(counts <= min(width, most_sources(grid.surface, grid.search)), counts, 0)
-    if not (most := counts.max()):
+    most = counts.max()
+    if not most:
         return directions, np.zeros(len(covariances), bool)
     signal_space = vectors[..., : -most - 1 : -1] * (np.arange(most) < counts[:, None, None])
     nulls = deepest_nulls(grid, signal_space, shapes_m, counts, merge_lobes=True)
@@ -80,8 +95,8 @@ def spectrum(
 
 
 def is_flat(surface: Surface, shapes_m: np.ndarray) -> np.ndarray:
-    """Whether shapes [..., element] are too flat to tell the surface's two faces apart."""
-    return np.ptp(shapes_m, axis=-1) < surface.wavelength_m / 100
+    """Whether shapes [..., entry] are too flat to tell the surface's two faces apart."""
+    return relief_wavelengths(surface, shapes_m) < _FLAT_WAVELENGTHS
 
 
 def mirrored(grid: Grid, shapes_m: np.ndarray) -> np.ndarray:
@@ -93,7 +108,7 @@ def mirrored(grid: Grid, shapes_m: np.ndarray) -> np.ndarray:
     return is_flat(grid.surface, shapes_m) & both_faces
 
 
-class Window:
+class CovarianceAverager:
     """Averages each frame's covariance with those of up to `frames` − 1 frames before it.
 
     It stops at the first frame whose shape differs by more than λ / 50, which steers otherwise.
@@ -101,9 +116,9 @@ class Window:
 
     def __init__(self, surface: Surface, frames: int) -> None:
         self._frames = frames
-        self._tolerance_m = surface.wavelength_m / 50
+        self._tolerance_m = _STILL_WAVELENGTHS * surface.wavelength_m
         self._covariances = np.zeros((frames - 1, surface.size, surface.size), complex)
-        self._shapes_m = np.full((frames - 1, surface.size), np.inf)
+        self._shapes_m = np.full((frames - 1, surface.entries), np.inf)
 
     def average(self, latest: np.ndarray, shapes_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The averaged covariances of the next frames, and how many frames went into each."""

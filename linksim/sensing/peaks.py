@@ -6,23 +6,27 @@ lies outside the signal space U. MUSIC's spectrum is its reciprocal.
 
 import numpy as np
 
-from linksim.phy import lanes
-from linksim.phy.lanes import WIDTH, conj, every, get, kernel, put
-from linksim.sensing.grid import Grid
+from linksim.phy import simd
+from linksim.phy.simd import WIDTH, conj, every, get, kernel, put
+from linksim.sensing.grid import LOBE_LIKENESS, Grid, relief_wavelengths
 
-# Two directions are lobes of one source if their steering vectors are this alike, although they
-# lie this far apart. Nearer ones must be all but equal, or they may be two sources.
-_LOBE_LIKENESS = 0.99
-_LOBE_OFFSET = 0.5
-_MIRROR_OFFSET = 0.1
+# These are judgements, which the tests of mirror images and grating lobes hold. An offset is the
+# distance between two unit vectors, and a depth is a value of the null spectrum.
+# Directions that look alike are lobes of one source from this offset on: on one face, and on two.
+_LOBE_OFFSET, _MIRROR_OFFSET = 0.5, 0.1
+# Nearer directions may be two sources, so their correlation may fall short of 1 only by this.
 _EQUAL_PER_OFFSET_SQUARED = 1e-5
-_DISTINCT, _SAME, _MIRROR, _GRATING = range(4)
 # Among lobes, one along the normal is preferred by this much depth: a tie-break for isotropic
 # elements, and enough to outweigh noise for elements that hear best in front.
-_LEAN = {"isotropic": 1e-9, "3gpp": 5e-3}
-_MOST_CANDIDATES = 2048
+_FRONT_PREFERENCE = {"isotropic": 1e-9, "3gpp": 5e-3}
 # A lobe fits as well as the estimate unless its null is this many times shallower.
 _RIVAL_DEPTH = 3.0
+# Where the elements' heights differ by less than this, a mirror image is a peak of the grid too.
+_NEARLY_FLAT_WAVELENGTHS = 0.1
+# The most peaks of one frame's grid to refine, which bounds the time on very wide arrays.
+_MOST_CANDIDATES = 2048
+
+_DISTINCT, _SAME, _MIRROR, _GRATING = range(4)
 
 
 def deepest_nulls(
@@ -39,26 +43,37 @@ def deepest_nulls(
     give it more nulls, and `aliased` is 1 if a grating lobe fits about as well.
     """
     rows = np.ascontiguousarray(signal_space.conj().swapaxes(1, 2))
-    packed_rows, morphs = lanes.pack(rows), lanes.pack(grid.morph_phasors(shapes_m))
+    morphs = grid.morph_phasors(shapes_m)
     positions = grid.surface.wavenumber * grid.surface.positions(shapes_m)
     limits = np.radians([grid.search.azimuth_deg, grid.search.zenith_deg])
     if np.ptp(grid.search.azimuth_deg) >= 360:
         limits[0] = -np.inf, np.inf
-    captured, turned = lanes.empty(*grid.inside.shape), lanes.empty(*rows.shape[1:])
+    captured, turned = simd.empty(*grid.inside.shape), simd.empty(*rows.shape[1:])
     nulls = np.full((len(rows), counts.max(), 4), np.nan)
-    room, lean = 2 * counts + 4, _LEAN[grid.surface.pattern] if merge_lobes else 0.0
+    room, preference = 2 * counts + 4, 0.0
     if merge_lobes:
+        preference = _FRONT_PREFERENCE[grid.surface.pattern]
         # Each lobe of a source is a peak of the grid, and must leave room for the other sources.
-        nearly_flat = np.ptp(shapes_m, axis=1) < grid.surface.wavelength_m / 10
-        lobes = grid.lobes_per_face * (1 + (nearly_flat & grid.search.sees_both_faces))
+        nearly_flat = relief_wavelengths(grid.surface, shapes_m) < _NEARLY_FLAT_WAVELENGTHS
+        lobes = grid.lobes_per_face * np.where(nearly_flat & grid.search.sees_both_faces, 2, 1)
         room = np.maximum(room, np.minimum(room * lobes, _MOST_CANDIDATES))
-    for g in range(len(morphs)):
-        part = slice(g * WIDTH, (g + 1) * WIDTH)
-        _scan(packed_rows[g], morphs[g], grid.flat_steering, grid.inside, turned, captured)
-        _search(
-            *(captured, grid.starts, rows[part], positions[part], counts[part], room[part]),
-            *(limits, np.radians(grid.step_deg), lean, nulls[part]),
-        )
+    for run, steering in grid.flat_steering(shapes_m):
+        packed_rows, packed_morphs = simd.pack(rows[run]), simd.pack(morphs[run])
+        for g, first in enumerate(range(run.start, run.stop, WIDTH)):
+            part = slice(first, min(first + WIDTH, run.stop))
+            _scan(packed_rows[g], packed_morphs[g], steering, grid.inside, turned, captured)
+            _search(
+                captured,
+                grid.starts,
+                rows[part],
+                positions[part],
+                counts[part],
+                room[part],
+                limits,
+                np.radians(grid.step_deg),
+                preference,
+                nulls[part],
+            )
     return nulls
 
 
@@ -97,10 +112,10 @@ def _search(
     room: np.ndarray,
     limits: np.ndarray,
     step: float,
-    lean: float,
+    preference: float,
     nulls: np.ndarray,
 ) -> None:
-    """Refine the `room` highest peaks of each frame's grid. A `lean` of zero merges no lobes."""
+    """Refine the `room` highest peaks of each frame's grid. Lobes merge if `preference` > 0."""
     rings, spokes = captured.shape[:2]
     work = np.empty((3, rows.shape[2]), np.complex128)
     for lane in range(len(rows)):
@@ -108,19 +123,19 @@ def _search(
         # Rows of both tables are (azimuth, zenith, depth, direction of the valley, aliased).
         candidates = np.full((room[lane], 5), np.inf)
         found = np.full((count, 5), np.inf)
-        floor, lobes = 0.0, positions[lane]
+        floor, own = 0.0, positions[lane]
         for ring in range(rings if count else 0):
             for spoke in range(spokes):
                 value = captured[ring, spoke, lane]
                 if value > floor and _is_peak(captured, ring, spoke, lane):
                     start = starts[ring, spoke]
-                    _insert(candidates, (start[0], start[1], -value, 0.0), step, lobes, 0.0)
+                    _insert(candidates, (start[0], start[1], -value, 0.0), step, own, 0.0)
                     floor = max(0.0, -candidates[-1, 2])
         for c in range(len(candidates)):
             if candidates[c, 2] < np.inf:
                 azimuth, zenith = candidates[c, 0], candidates[c, 1]
-                null = _refine(rows[lane], positions[lane], azimuth, zenith, limits, step, work)
-                _insert(found, null, step / 10, lobes, lean)
+                null = _refine(rows[lane], own, azimuth, zenith, limits, step, work)
+                _insert(found, null, step / 10, own, preference)
         # Two nulls a step or two apart make one peak on the grid: look along each valley too.
         first_found = found.copy()
         for c in range(count):
@@ -129,11 +144,13 @@ def _search(
                     valley, zenith = first_found[c, 3], first_found[c, 1]
                     sideways = reach * np.cos(valley) / max(np.sin(zenith), step)
                     azimuth, zenith = first_found[c, 0] + sideways, zenith + reach * np.sin(valley)
-                    null = _refine(rows[lane], positions[lane], azimuth, zenith, limits, step, work)
-                    _insert(found, null, step / 10, lobes, lean)
+                    null = _refine(rows[lane], own, azimuth, zenith, limits, step, work)
+                    _insert(found, null, step / 10, own, preference)
         for c in range(count):
-            for column in range(4 if found[c, 2] < np.inf else 0):
-                nulls[lane, c, column] = found[c, column + (column == 3)]
+            if found[c, 2] < np.inf:
+                for column in range(3):
+                    nulls[lane, c, column] = found[c, column]
+                nulls[lane, c, 3] = found[c, 4]
 
 
 @kernel
@@ -156,7 +173,7 @@ def _insert(
     row: tuple[float, float, float, float],
     apart: float,
     positions: np.ndarray,
-    lean: float,
+    preference: float,
 ) -> None:
     """Keep a table sorted by depth, with only the better of two rows that are one source."""
     azimuth, zenith, depth, _ = row
@@ -165,12 +182,15 @@ def _insert(
     for i in range(len(table)):
         if table[i, 2] == np.inf:
             break
-        if not lean and abs(table[i, 1] - zenith) >= apart:
+        if not preference and abs(table[i, 1] - zenith) >= apart:
             continue
-        kind = _relation(positions, azimuth, zenith, table[i, 0], table[i, 1], apart, lean > 0)
+        kind = _relation(
+            positions, azimuth, zenith, table[i, 0], table[i, 1], apart, preference > 0
+        )
         if kind != _DISTINCT:
             frontal = np.sin(zenith) * np.sin(azimuth) - np.sin(table[i, 1]) * np.sin(table[i, 0])
-            wins = depth - (kind != _SAME) * lean * frontal < table[i, 2]
+            bonus = 0.0 if kind == _SAME else preference * frontal
+            wins = depth - bonus < table[i, 2]
             better, worse = min(depth, table[i, 2]), max(depth, table[i, 2])
             rival = kind == _GRATING and worse < _RIVAL_DEPTH * better + 1e-12
             table[i, 4] = aliased = max(table[i, 4], 1.0 * rival)
@@ -209,7 +229,7 @@ def _relation(
         total += np.exp(1j * (positions[b, 0] * x + positions[b, 1] * y + positions[b, 2] * z))
     unlike = 1 - abs(total) / len(positions)
     far = offset > (_MIRROR_OFFSET if y1 * y2 < 0 else _LOBE_OFFSET) ** 2
-    if unlike > (1 - _LOBE_LIKENESS if far else _EQUAL_PER_OFFSET_SQUARED * offset):
+    if unlike > (1 - LOBE_LIKENESS if far else _EQUAL_PER_OFFSET_SQUARED * offset):
         return _DISTINCT
     return _MIRROR if along_surface < _MIRROR_OFFSET**2 and y1 * y2 <= 0 else _GRATING
 
@@ -230,9 +250,9 @@ def _refine(
     here = _local_model(rows, positions, azimuth, zenith, work)
     for _ in range(40):
         depth, slope_a, slope_z, aa, az, zz = here
-        if azimuth == limits[0, int(slope_a < 0)]:
+        if azimuth == (limits[0, 1] if slope_a < 0 else limits[0, 0]):
             slope_a, az = 0.0, 0.0
-        if zenith == limits[1, int(slope_z < 0)]:
+        if zenith == (limits[1, 1] if slope_z < 0 else limits[1, 0]):
             slope_z, az = 0.0, 0.0
         # Shift the curvature until it is positive, so that the step leads downhill.
         weakest = (aa + zz) / 2 - np.hypot((aa - zz) / 2, az)

@@ -3,13 +3,19 @@
 It covers the part's bytecode and all that the code can reach: defaults, closures, global names,
 attributes and classes. The user's own modules are followed, and installed libraries count by name
 and version. Comments, line numbers and file names do not count, nor do files that a part reads.
+
+linksim's own classes and functions count by their bare names, and a scenario by the keys that
+differ from their defaults. So neither a new layout nor a new key changes a fingerprint. Whether
+another linksim gives the same numbers is tried out instead, by `folder.not_reproduced`.
 """
 
 import copyreg
 import dis
 import hashlib
 import importlib
+import json
 import pickle
+import re
 import site
 import sys
 import sysconfig
@@ -23,6 +29,7 @@ from typing import Any
 import numpy as np
 
 from linksim.scenario.scenario import Scenario
+from linksim.scenario.values import Section
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # Python's own bookkeeping in a class, which differs between processes or with the place in a file.
@@ -30,12 +37,35 @@ _BOOKKEEPING = frozenset(
     {"__module__", "__doc__", "__dict__", "__weakref__", "__firstlineno__", "__slotnames__"}
     | {"__annotations__", "__dataclass_fields__", "__dataclass_params__", "_abc_impl"}
 )
+# What linksim 0.1.0 counted too: the module of each public class, and all of a scenario's keys.
+_FIRST_VERSION = "0.1.0"
+_FIRST_HOMES = {
+    "ChannelEstimate": "linksim.modem.estimation",
+    "Channel": "linksim.timeline.channel",
+    "FIMController": "linksim.timeline.controller",
+    "MorphingEnv": "linksim.timeline.environment",
+    "Paths": "linksim.phy.paths",
+    "Receiver": "linksim.timeline.receiver",
+    "Scenario": "linksim.scenario.scenario",
+    "Simulation": "linksim.timeline.simulation",
+    "Transmitter": "linksim.timeline.transmitter",
+    "TransportBlock": "linksim.coding.transport",
+}
+_LATER_KEYS = frozenset(
+    {"snr_reference", "frequency_offset_hz", "timing_offset_s", "phase_noise"}
+    | {"position_error_wavelengths", "slide_wavelengths", "min_gap_wavelengths"}
+)
 
 
 def fingerprint(part: Any) -> tuple[str, list[ModuleType]]:
     """The part's digest, and the user's own modules in which its code lives."""
     walk = _Walk()
     return walk.digest(part).hex()[:16], list(walk.modules.values())
+
+
+def first_fingerprint(part: Any) -> str:
+    """The digest that linksim 0.1.0 gave the part, which the folders of its studies hold."""
+    return _FirstWalk().digest(part).hex()[:16]
 
 
 @cache
@@ -50,9 +80,24 @@ def package_digest() -> str:
 @cache
 def is_installed(file: str) -> bool:
     """Whether a source file belongs to Python, to a library or to linksim, and not to the user."""
-    paths = sysconfig.get_paths()
-    homes = [str(_PACKAGE), paths["stdlib"], *site.getsitepackages(), site.getusersitepackages()]
-    return any(Path(file).resolve().is_relative_to(Path(home).resolve()) for home in homes)
+    path = Path(file).resolve()
+    homes = [str(_PACKAGE), sysconfig.get_paths()["stdlib"], *site.getsitepackages()]
+    homes.append(site.getusersitepackages())
+    if any(path.is_relative_to(Path(home).resolve()) for home in homes):
+        return True
+    # A library may lie anywhere, as when a .pth file names its folder. So may the user's code.
+    return any(top.name in _installed_in(top.parent) for top in (path, *path.parents))
+
+
+@cache
+def _installed_in(folder: Path) -> set[str]:
+    """The packages and modules that an installer put into a folder, by its own records."""
+    names = set()
+    with suppress(OSError):
+        for record in folder.glob("*.dist-info/RECORD"):
+            lines = record.read_text(encoding="utf-8", errors="replace").splitlines()
+            names |= {re.split("[/,]", line)[0] for line in lines}
+    return names - {""}
 
 
 class _Walk:
@@ -89,20 +134,41 @@ class _Walk:
             counts = thing.co_argcount, thing.co_kwonlyargcount
             names = thing.co_names, thing.co_varnames, thing.co_freevars
             return [thing.co_code, thing.co_exceptiontable, thing.co_consts, names, counts]
+        if (pieces := self._of_linksim(thing)) is not None:
+            return pieces
         if isinstance(thing, FunctionType):
             return self._function(thing)
         if isinstance(thing, MethodType):
             return [thing.__func__, thing.__self__]
         if isinstance(thing, ModuleType):
             if not self._is_own(thing.__name__):
-                return _library(thing.__name__)
+                return self._library(thing.__name__)
             return [item for item in vars(thing).items() if not item[0].startswith("__")]
         if isinstance(thing, type):
             if not self._is_own(thing.__module__):
-                return [thing.__qualname__, *_library(thing.__module__)]
+                return [thing.__qualname__, *self._library(thing.__module__)]
             members = [item for item in vars(thing).items() if item[0] not in _BOOKKEEPING]
             return [thing.__name__, thing.__bases__, *sorted(members, key=lambda item: item[0])]
         return _state(thing)
+
+    def _of_linksim(self, thing: Any) -> list[Any] | None:
+        """The pieces of a scenario, or of linksim's class or function. None for anything else."""
+        if isinstance(thing, Section):
+            tables = thing._tables() if isinstance(thing, Scenario) else None
+            return [json.dumps(_set_keys(thing), sort_keys=True), tables]
+        if isinstance(thing, FunctionType) and not thing.__closure__:
+            home = thing.__globals__.get("__name__")
+        elif isinstance(thing, type):
+            home = thing.__module__
+        else:
+            return None
+        return [thing.__qualname__, "linksim"] if _is_linksim(home) else None
+
+    def _library(self, name: str) -> list[Any]:
+        if _is_linksim(name):
+            return ["linksim"]
+        package = sys.modules.get(name.partition(".")[0])
+        return [name, str(getattr(package, "__version__", ""))]
 
     def _function(self, function: FunctionType) -> list[Any]:
         names = list(dict.fromkeys(_names(function.__code__)))
@@ -118,7 +184,7 @@ class _Walk:
                 elif step.opname == "IMPORT_NAME":
                     reached += _imported(step.argval, function.__globals__.get("__package__"))
         else:
-            reached += _library(str(home))
+            reached += self._library(str(home))
         settings = function.__defaults__, function.__kwdefaults__, vars(function)
         used = [self._used(each, names, ()) for each in reached]
         return [function.__name__, function.__code__, settings, *used]
@@ -138,17 +204,55 @@ class _Walk:
         module = sys.modules.get(name or "")
         if module is None or name == "__main__":
             return True
+        # Some libraries make up modules with a false file, as torch does for torch.ops.
+        package = sys.modules.get(module.__name__.partition(".")[0])
+        package_file = getattr(package, "__file__", None)
         file = getattr(module, "__file__", None) or next(iter(getattr(module, "__path__", ())), "")
-        if not file or is_installed(file):
+        if not file or is_installed(file) or (package_file and is_installed(package_file)):
             return False
         self.modules[module.__name__] = module
         return True
 
 
+class _FirstWalk(_Walk):
+    """Sees linksim as version 0.1.0 saw itself."""
+
+    def _of_linksim(self, thing: Any) -> list[Any] | None:
+        if isinstance(thing, Scenario):
+            return [_first_keys(thing.to_dict(), _set_keys(thing)), thing._tables()]
+        if isinstance(thing, type) and _is_linksim(thing.__module__):
+            home = _FIRST_HOMES.get(thing.__qualname__, thing.__module__)
+            return [thing.__qualname__, home, _FIRST_VERSION]
+        return None
+
+    def _library(self, name: str) -> list[Any]:
+        return [name, _FIRST_VERSION] if _is_linksim(name) else super()._library(name)
+
+
+def _is_linksim(module: str | None) -> bool:
+    return str(module).partition(".")[0] == "linksim"
+
+
+def _set_keys(section: Section) -> dict[str, Any]:
+    return section.model_dump(mode="json", exclude_defaults=True)
+
+
+def _first_keys(every: dict[str, Any], changed: dict[str, Any]) -> dict[str, Any]:
+    """Every key but the later ones that are at their defaults."""
+    return {
+        key: _first_keys(value, changed.get(key, {})) if isinstance(value, dict) else value
+        for key, value in every.items()
+        if key in changed or key not in _LATER_KEYS
+    }
+
+
 def _state(thing: Any) -> list[Any]:
     """An object's class and settings, which are what pickling would keep of it."""
-    if isinstance(thing, Scenario):
-        return [thing.to_dict(), thing._tables()]
+    # A tensor's pickle holds its address, which is new at every load.
+    if (torch := sys.modules.get("torch")) and isinstance(thing, torch.Tensor):
+        values = thing.detach().cpu().to_dense()
+        plain = values.float() if values.dtype == torch.bfloat16 else values
+        return [type(thing), str(thing.dtype), plain.numpy(force=True)]
     if isinstance(thing, property):
         return [thing.fget, thing.fset]
     if isinstance(thing, cached_property):
@@ -189,8 +293,3 @@ def _imported(name: str, package: str | None) -> list[ModuleType]:
         with suppress(ImportError, TypeError, ValueError):
             modules.append(importlib.import_module(candidate, package))
     return modules
-
-
-def _library(name: str) -> list[Any]:
-    package = sys.modules.get(name.partition(".")[0])
-    return [name, str(getattr(package, "__version__", ""))]

@@ -1,9 +1,10 @@
-"""A user's own parts on their way to a study's workers, and named sets of them."""
+"""What a study is given: a user's own parts on their way to the workers, counts and axes."""
 
+import operator
 import pickle
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from inspect import signature
 from types import ModuleType
 from typing import Any, Self
@@ -11,8 +12,11 @@ from typing import Any, Self
 import cloudpickle
 
 from linksim.errors import LinksimError, suggestion
+from linksim.logs.manifest import Member, PartRecord
 from linksim.parts import name_of
-from linksim.studies.fingerprint import fingerprint
+from linksim.scenario.dotted import parse_values
+from linksim.scenario.scenario import stored_value
+from linksim.studies.fingerprint import fingerprint, first_fingerprint
 from linksim.timeline.simulation import Simulation
 
 ARGUMENTS = tuple(signature(Simulation).parameters)[1:]
@@ -26,13 +30,18 @@ BUILT_IN_KEYS = {
 # For these arguments a dictionary is one part, and not a named set of parts.
 _TABLES = ("metrics", "trajectories")
 
+# Sums of steps, as np.arange makes them, are right to about this many digits and decimal places.
+_DIGITS, _PLACES = 10, 13
+
 
 @dataclass(frozen=True)
 class Packed:
     """One argument of `Simulation`, pickled once, so that every run starts from the same state."""
 
-    name: str
+    argument: str
+    name: str = field(compare=False)
     code: str
+    first_code: str
     pickled: bytes
 
     @classmethod
@@ -41,14 +50,19 @@ class Packed:
         try:
             code, modules = fingerprint(part)
             try:
-                return cls(name, code, _pickled(part, modules))
+                pickled = _pickled(part, modules)
             except (TypeError, pickle.PicklingError):  # The workers can import what cannot travel.
-                return cls(name, code, _pickled(part, []))
+                pickled = _pickled(part, [])
+            return cls(argument, name, code, first_fingerprint(part), pickled)
         except (TypeError, ValueError, RuntimeError, pickle.PicklingError) as error:
             raise LinksimError(
                 f"The {argument} {name!r} cannot be sent to the workers: {error}. Open files, "
                 "locks and queues must be made inside the part, when it is first called."
             ) from None
+
+    @property
+    def record(self) -> PartRecord:
+        return PartRecord(argument=self.argument, name=self.name, code=self.code)
 
 
 Parts = Mapping[str, Packed]
@@ -57,23 +71,36 @@ Parts = Mapping[str, Packed]
 
 @dataclass(frozen=True)
 class Choice:
-    """A member of a named set: a user's part, the keys that choose a built-in one, or neither."""
+    """A member of a named set: a user's part, scenario keys, or neither."""
 
     keys: dict[str, Any] = field(default_factory=dict)
     parts: Parts = field(default_factory=dict)
 
     @property
-    def code(self) -> str:
-        return " ".join(part.code for part in self.parts.values())
+    def record(self) -> Member:
+        return Member(keys=self.keys, parts=[part.record for part in self.parts.values()])
+
+    def named(self, name: str) -> Self:
+        """With its parts under the name that it has in its set."""
+        parts = {argument: replace(part, name=name) for argument, part in self.parts.items()}
+        return replace(self, parts=parts)
+
+    def is_recorded(self, member: Member) -> bool:
+        same_keys = identity(self.keys) == identity(member["keys"])
+        return same_keys and are_recorded(list(self.parts.values()), member["parts"])
 
 
 def unpacked(parts: Parts) -> dict[str, Any]:
     return {argument: pickle.loads(part.pickled) for argument, part in parts.items()}
 
 
-def described(parts: Parts) -> list[str]:
-    """A line for each part, which differs whenever the part does."""
-    return [f"{argument}: {part.name} {part.code}" for argument, part in sorted(parts.items())]
+def are_recorded(parts: Sequence[Packed], records: Sequence[PartRecord]) -> bool:
+    """Whether these are still the parts that a study's folder has records of."""
+    return len(parts) == len(records) and all(
+        (record["argument"], record["name"]) == (part.argument, part.name)
+        and record["code"] in (part.code, part.first_code)
+        for part, record in zip(parts, records, strict=True)
+    )
 
 
 def split(
@@ -92,7 +119,7 @@ def split(
             sets[argument] = part
         elif part is not None:
             shared[argument] = Packed.of(argument, part)
-    return shared, sets
+    return dict(sorted(shared.items())), sets
 
 
 def choices(argument: str, members: Any) -> dict[str, Choice]:
@@ -107,19 +134,9 @@ def choices(argument: str, members: Any) -> dict[str, Choice]:
             )
     if not (members and isinstance(members, Mapping) and all(isinstance(n, str) for n in members)):
         raise LinksimError(f"{argument} needs a dictionary of one or more parts, by name.")
-    return {str(name): _choice(argument, member) for name, member in members.items()}
-
-
-def check_used(
-    varied: Iterable[str], shared: Parts, sets: Mapping[str, Mapping[str, Choice]]
-) -> None:
-    """Refuse to vary the key of a built-in part that is replaced: all its lines would be alike."""
-    for argument, key in BUILT_IN_KEYS.items():
-        if key in varied and (argument in shared or argument in sets):
-            raise LinksimError(
-                f"{key} cannot be varied while {argument} replaces it. To compare them, name the "
-                f'built-in ones in the set: {{"{argument}": {{"mine": mine, "theirs": "NAME"}}}}.'
-            )
+    return {
+        str(name): _choice(argument, member).named(str(name)) for name, member in members.items()
+    }
 
 
 def _own_name(member: Any) -> str:
@@ -146,3 +163,36 @@ def _pickled(part: Any, modules: list[ModuleType]) -> bytes:
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
         return cloudpickle.dumps(part)
+
+
+def counted(name: str, value: Any, least: int = 1) -> int:
+    """An argument that counts something, as a plain integer."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise LinksimError(f"{name} must be a whole number, not {value!r}.") from None
+    if count < least:
+        raise LinksimError(f"{name} must be at least {least}, not {count}.")
+    return count
+
+
+def axis_values(key: str, values: Any) -> list[Any]:
+    """The values of a scenario key along an axis, from a list, an array or a text like "0:5:20"."""
+    if isinstance(values, str):
+        values = parse_values(values)
+    elif hasattr(values, "to_numpy"):
+        values = values.to_numpy().tolist()
+    if not isinstance(values, Iterable):
+        raise LinksimError(f"{key} needs a list of one or more values, not {values!r}.")
+    return [stored_value(key, value) for value in values]
+
+
+def identity(value: Any) -> Hashable:
+    """What tells an axis's values apart. That of 0.1 + 0.2 is that of 0.3."""
+    if isinstance(value, float) and not value.is_integer():
+        return float(f"{round(value, _PLACES):.{_DIGITS}g}")
+    if isinstance(value, list):
+        return tuple(map(identity, value))
+    if isinstance(value, dict):
+        return frozenset((key, identity(each)) for key, each in value.items())
+    return value

@@ -1,6 +1,7 @@
 """Calls spread over local processes or a Dask cluster. A call that fails costs only itself."""
 
 import os
+import re
 import signal
 import sys
 import threading
@@ -19,8 +20,8 @@ from threadpoolctl import threadpool_limits
 from linksim import __version__
 from linksim.errors import LinksimError, collected_warnings, warn
 from linksim.progress import Progress
-from linksim.studies.arguments import counted
 from linksim.studies.fingerprint import is_installed
+from linksim.studies.parts import counted
 
 Key = TypeVar("Key")
 
@@ -28,9 +29,11 @@ Key = TypeVar("Key")
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
-_MOST_WINDOWS_WORKERS = 60
-_CONNECT_S = 10
-_FIRST_WORKER_S = 120
+_MOST_WINDOWS_WORKERS = 60  # Windows waits on at most 63 handles at once, and loky needs some.
+# How long to wait for a scheduler, for its first worker, and before idle workers end. Judgements.
+_CONNECT_S, _FIRST_WORKER_S, _IDLE_S = 10, 120, 30
+# Quoted names and numbers. Two warnings that differ only in these are given as one.
+_PARTICULARS = re.compile(r"\B'[^']*'\B|[\W\d]")
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,10 @@ class Pool:
     def remote(self) -> bool:
         return self._scheduler is not None
 
+    @property
+    def workers(self) -> int:
+        return self._jobs if self._client is None else max(sum(self._client.nthreads().values()), 1)
+
     def __enter__(self) -> Self:
         if self._scheduler is not None:
             self._client = _connect(self._scheduler)
@@ -89,7 +96,11 @@ class Pool:
             advance(self._done, total)
         while waiting or suspects or running:
             alone = bool(suspects) and not running
-            queue, room = (suspects, alone) if suspects else (waiting, self._room())
+            if suspects:
+                queue, room = suspects, 1 if alone else 0
+            else:
+                # Enough calls under way to keep all workers busy, and no more: results are large.
+                queue, room = waiting, 2 * self.workers
             while queue and len(running) < room:
                 key = queue.popleft()
                 running[self._executor().submit(_attempt, calls[key], __version__)] = key
@@ -122,21 +133,15 @@ class Pool:
             return self._client.get_executor(pure=False)
         return loky.get_reusable_executor(
             self._jobs,
-            timeout=30,
+            timeout=_IDLE_S,
             initializer=_serve_parent,
             initargs=(os.getpid(), self._code),
             env=_ONE_THREAD,
         )
 
-    def _room(self) -> int:
-        """Enough calls under way to keep all workers busy, and no more: results can be large."""
-        workers = self._jobs if self._client is None else sum(self._client.nthreads().values())
-        return 2 * max(workers, 1)
-
     def _pass_on(self, messages: list[str]) -> None:
         for message in messages:
-            # Warnings that differ only in their figures and names are the same warning.
-            kind = "".join(filter(str.isalpha, "".join(message.split("'")[::2])))
+            kind = _PARTICULARS.sub("", message)
             if kind not in self._said:
                 self._said.add(kind)
                 warn(message)

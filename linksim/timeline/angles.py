@@ -4,12 +4,11 @@ import numpy as np
 
 from linksim.phy.link import Link
 from linksim.phy.surface import angles_deg
-from linksim.scenario.build_radio import make_grid
+from linksim.scenario.build_link import make_grid
 from linksim.scenario.scenario import Scenario
 from linksim.sensing import music
-from linksim.sensing.bounds import arrival_bound_deg
-from linksim.sensing.scoring import assigned_errors_deg
-from linksim.timeline.frames import Received
+from linksim.sensing.scoring import arrival_bound_deg, assigned_errors_deg
+from linksim.timeline.messages import Received
 from linksim.timeline.reporting import Rows
 
 
@@ -19,13 +18,13 @@ class AngleMeter:
     def __init__(self, scenario: Scenario, link: Link, width: int) -> None:
         self._link, self._keys, self._width = link, scenario.sensing, width
         self._grid = make_grid(scenario, link.rx)
-        self._window = music.Window(link.rx, scenario.sensing.window_frames)
+        self._averager = music.CovarianceAverager(link.rx, scenario.sensing.window_frames)
 
     def measure(self, frames: Received) -> Rows:
         link, paths, given = self._link, frames.logged, self._keys.sources
         assert frames.samples is not None
         shapes = link.split(frames.sent.setting.shapes)[1]
-        covariances, averaged = self._window.average(music.covariance(frames.samples), shapes)
+        covariances, averaged = self._averager.average(music.covariance(frames.samples), shapes)
         snapshots, present = averaged * link.waveform.size, paths.present
         counts = present.sum(axis=1) if isinstance(given, str) else np.full(len(frames), given)
         sources = None if given == "estimate" else counts

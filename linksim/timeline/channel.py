@@ -1,4 +1,4 @@
-"""The process that carries frames from one surface to the other."""
+"""The process that carries frames from one surface to the other, and the true paths it applies."""
 
 import copy
 from collections.abc import Generator
@@ -8,15 +8,45 @@ from typing import Any
 import numpy as np
 import simpy
 
-from linksim.errors import LinksimError
+from linksim.errors import LinksimError, warn
 from linksim.parts import checked_array, title_of
+from linksim.phy.hardware import Hardware
 from linksim.phy.link import Link
 from linksim.phy.paths import Paths
+from linksim.propagation.sources import PathSource
 from linksim.randomness import Stream, complex_normal, generator
+from linksim.scenario.check_scene import check_delays
 from linksim.scenario.clock import Clock
-from linksim.scenario.scene_checks import check_delays
-from linksim.timeline.frames import Received, Sent
-from linksim.timeline.truth import Truth
+from linksim.timeline.messages import Received, Sent
+
+# So many paths, over all frames, are fetched at once: a judgement of speed that moves no result.
+_PATHS_AHEAD = 500
+
+
+class Truth:
+    """Fetches paths some way ahead, as a call to the source costs as much as many frames do."""
+
+    def __init__(self, link: Link, clock: Clock, source: PathSource) -> None:
+        self.source, self._sampling, self._clock = source, link.sampling, clock
+        self._first = 0
+        self._held: Paths | None = None
+
+    def paths(self, frames: np.ndarray) -> Paths:
+        """Of consecutive frames, with the delays that the channel applies."""
+        first, stop = int(frames[0]), int(frames[-1]) + 1
+        if self._held is None or not self._first <= first < stop <= self._first + len(self._held):
+            ahead = min(first + _PATHS_AHEAD // self.source.ray_count, self._clock.frame_count)
+            fetched = np.arange(first, max(stop, ahead))
+            paths = self.source.paths(fetched, self._clock.time_s(fetched))
+            self._first, self._held = first, self._sampling.applied(paths)
+        paths = self._held[first - self._first : stop - self._first]
+        if not np.isfinite(paths.gain * paths.doppler_hz).all():
+            start_s, end_s = self._clock.time_s(frames[[0, -1]])
+            raise LinksimError(
+                f"A path is not finite between {start_s:g} and {end_s:g} s. "
+                "Check that every trajectory gives a velocity wherever it gives a position."
+            )
+        return paths
 
 
 class Channel:
@@ -29,6 +59,7 @@ class Channel:
         link: Link,
         clock: Clock,
         truth: Truth,
+        hardware: Hardware,
         foreseen: bool,
         inbox: simpy.Store,
         outbox: simpy.Store,
@@ -37,9 +68,11 @@ class Channel:
         """Paths are `foreseen` if a frame's shapes or beams were chosen for its own paths."""
         self.env, self.link, self.clock = env, link, clock
         self._truth, self._foreseen, self._inbox, self._outbox = truth, foreseen, inbox, outbox
+        self._hardware = hardware
         self._noise = generator(seed, Stream.NOISE)
         self._pilot_noise = generator(seed, Stream.PILOT_NOISE)
         self._untouched: Received | None = None
+        self._warned_of_rounding = False
 
     def run(self) -> Generator[simpy.Event, Any, None]:
         while True:
@@ -62,14 +95,13 @@ class Channel:
 
     def _without_noise(self, sent: Sent, paths: Paths) -> Received:
         link, source = self.link, self._truth.source
-        response = link.response(paths, sent.setting.shapes)
+        response = self._hardware.response(paths, sent.setting.shapes, sent.time_s)
         if response.tap_count > link.prefix + 1:
             check_delays(link, source, paths, sent.time_s)
-        samples = pilots = None
-        if sent.samples is not None:
-            samples = response.apply(sent.samples, link.prefix)
-        if link.sounding:
-            pilots = response.apply(link.sounding.samples, link.prefix, link.sounding.start)
+        blocks = link.sounding.samples if sent.pilots is None and link.sounding else sent.pilots
+        response, samples, pilots = self._hardware.carry(
+            response, sent.index, sent.time_s, sent.samples, blocks
+        )
         return Received(sent, paths, source.logged(paths), response, samples, pilots)
 
     def _followed(self, before: Received, after: Received) -> Received:
@@ -94,6 +126,15 @@ class Channel:
                 "Give the Simulation your own channel as paths=, which everything follows."
             )
         paths = self.link.sampling.applied(_checked_paths(after.paths, before.paths, title))
+        if not self._warned_of_rounding and not np.allclose(
+            paths.delay_s, after.paths.delay_s, rtol=0, atol=1e-6 / self.clock.rate_hz
+        ):
+            self._warned_of_rounding = True
+            warn(
+                f"{title} returned a paths.delay_s between two samples, which is rounded to the "
+                'nearest. Set channel.delays = "fractional" to keep it, or give a delay that all '
+                "paths share as link.timing_offset_s."
+            )
         old, new = (self._without_noise(before.sent, each) for each in (before.paths, paths))
         for name in ("samples", "pilots"):
             if (heard := getattr(new, name)) is not None:

@@ -1,5 +1,6 @@
 """The process that turns reports into shapes, beams and formats."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from numbers import Real
@@ -17,11 +18,12 @@ from linksim.morphing.reports import Report
 from linksim.parts import checked_shapes, title_of
 from linksim.phy.link import Link
 from linksim.scenario.clock import Clock
-from linksim.timeline.frames import Setting
+from linksim.timeline.messages import Setting
 
 if TYPE_CHECKING:
     from linksim.modem.adaptation import LinkAdaptation
 
+# The reports kept for optimisers: two default control periods, thinned to at most so many.
 _HISTORY_S = 0.04
 _HISTORY_REPORTS = 64
 
@@ -55,7 +57,7 @@ class FIMController:
         self._starts: deque[int] = deque()
         self._wanted = False
         # The report that the beams are aimed by, which is the last one that held any paths.
-        self._aim: Report | None = None
+        self.aimed_by: Report | None = None
         self._format = formats[0] if adaptation is None else adaptation.choice
         self._beams = link.beams(actuator.origin_m[None], None, self._format.streams)
 
@@ -64,12 +66,11 @@ class FIMController:
             report, acks = yield self._inbox.get()
             if report.tracking:
                 self._remember(report)
-            self._aim_at(report, acks)
+            self.aim_at(report, acks)
             wish = self.decide(report)
-            if wish is not None and (
-                plan := self._plan(wish, report, title_of("controller", self))
-            ):
-                self._command(plan)
+            plan = None if wish is None else self._plan(wish, report, title_of("controller", self))
+            if plan is not None:
+                self.command(plan)
 
     def decide(self, report: Report) -> Any:
         """Returns None, or what a policy may: True, False or shapes.
@@ -95,17 +96,17 @@ class FIMController:
             None if mcs is None else np.full(count, mcs),
         )
 
-    def _aim_at(self, report: Report, acks: Acks | None) -> None:
+    def aim_at(self, report: Report, acks: Acks | None) -> None:
         """Choose the format and the beams of the frames to come."""
         if report.tracking:
-            self._aim = report
+            self.aimed_by = report
         if self._adaptation is not None:
             paths = report.paths if report.tracking else None
             ahead_s = max(self.clock.feedback_period, self.clock.period) / self.clock.rate_hz
-            heard = report.time_s, paths, report.shapes, report.steady(ahead_s)
-            self._adaptation.hear(*heard, Acks.none() if acks is None else acks)
+            acks = Acks.none() if acks is None else acks
+            self._adaptation.hear(report.time_s, paths, report.shapes, report.steady(ahead_s), acks)
             self._format = self._adaptation.choice
-        aim = self._aim or report
+        aim = self.aimed_by or report
         paths = aim.paths if aim.tracking else None
         self._beams = self.link.beams(aim.shapes[None], paths, self._format.streams)
 
@@ -116,10 +117,8 @@ class FIMController:
         if isinstance(wish, tuple | list) or np.size(wish) > 1:
             self._wanted = False
             return Plan(self._checked(wish, title))
-        if (
-            not isinstance(flag := np.asarray(False if wish is None else wish).item(), Real)
-            or flag != flag
-        ):
+        flag = False if wish is None else np.asarray(wish).item()
+        if not isinstance(flag, Real) or math.isnan(flag):
             raise LinksimError(f"{title} must return True, False or shapes, not {wish!r:.60}.")
         self._wanted |= bool(flag)
         informed = report.tracking and len(self.reports) >= self._optimizer.reports_needed
@@ -127,7 +126,13 @@ class FIMController:
             return None
         self._wanted = False
         start_s = (self.env.now + self.clock.latency) / self.clock.rate_hz
-        return self._optimizer.plan(self.reports, self._planned, start_s)
+        plan = self._optimizer.plan(self.reports, self._planned, start_s)
+        if fault := self.link.gap_fault(plan.target_m):
+            raise LinksimError(
+                f"{title} asked the built-in optimiser for shapes, but that needs a box of its own "
+                f"for each element. {fault} Return shapes, or pass optimizer= too."
+            )
+        return plan
 
     def _remember(self, report: Report) -> None:
         """Keep the last 40 ms, thinned evenly when reports are dense."""
@@ -139,7 +144,8 @@ class FIMController:
         while len(reports) > 3 and reports[0].time_s < report.time_s - _HISTORY_S:
             reports.popleft()
 
-    def _command(self, plan: Plan) -> None:
+    def command(self, plan: Plan) -> None:
+        """Start a move once the latency has passed, and log the decision."""
         start = int(self.env.now) + self.clock.latency
         move = self._planned = self._planned.commanded(start / self.clock.rate_hz, plan.target_m)
         self._starts.append(start)
@@ -165,10 +171,10 @@ class FIMController:
         """The transmit and the receive shape, or one array that holds both."""
         link = self.link
         if len(shapes) == 2 and np.ndim(shapes[0]):
-            if [np.shape(shape) for shape in shapes] != [(link.tx.size,), (link.rx.size,)]:
+            if [np.shape(shape) for shape in shapes] != [(link.tx.entries,), (link.rx.entries,)]:
                 raise LinksimError(
-                    f"{title} must return True, False, or two shapes of {link.tx.size} and "
-                    f"{link.rx.size} positions."
+                    f"{title} must return True, False, or two shapes of {link.tx.entries} and "
+                    f"{link.rx.entries} positions."
                 )
-            shapes = np.concatenate(shapes)
-        return checked_shapes(shapes, title, link.limits_m)
+            shapes = link.joined(np.asarray(shapes[0]), np.asarray(shapes[1]))
+        return checked_shapes(shapes, title, link)

@@ -7,19 +7,27 @@ import numpy as np
 from scipy.special import entr
 
 from linksim.errors import LinksimError
-from linksim.modem.estimation import error_db
+from linksim.modem.estimation.estimator import error_db
 from linksim.modem.frames import Recovered
+from linksim.phy.capacity import locally_flat_rate, water_filling_gain
 from linksim.phy.link import Link
 from linksim.phy.qam import bit_errors, sinr_db
-from linksim.phy.surface import angles_deg
+from linksim.phy.surface import ACROSS, UPWARD, angles_deg
 from linksim.scenario.clock import Clock
-from linksim.timeline.frames import Received
+from linksim.timeline.messages import Received
 from linksim.timeline.reporting import Rows
 
 
 def truth_rows(link: Link, frames: Received) -> Rows:
     paths = frames.logged
-    tx_shapes, rx_shapes = link.split(frames.sent.setting.shapes)
+    shapes = {}
+    ends = zip(
+        ("tx", "rx"), (link.tx, link.rx), link.split(frames.sent.setting.shapes), strict=True
+    )
+    for end, surface, shape in ends:
+        shapes[f"{end}_shape_m"] = shape[:, : surface.size]
+        if surface.slides:
+            shapes[f"{end}_slide_m"] = surface.displacements(shape)[..., [ACROSS, UPWARD]]
     names = ("path_delay_s", "path_doppler_hz", "aoa_azimuth_deg", "aoa_zenith_deg")
     values = np.array(
         [paths.delay_s, paths.doppler_hz, *angles_deg(paths.arrival), *angles_deg(paths.departure)]
@@ -27,8 +35,7 @@ def truth_rows(link: Link, frames: Received) -> Rows:
     values[:, ~paths.present] = np.nan
     return {
         "time_s": frames.time_s,
-        "tx_shape_m": tx_shapes,
-        "rx_shape_m": rx_shapes,
+        **shapes,
         "path_gain_re": paths.gain.real,
         "path_gain_im": paths.gain.imag,
         **dict(zip((*names, "aod_azimuth_deg", "aod_zenith_deg"), values, strict=True)),
@@ -39,23 +46,41 @@ def truth_rows(link: Link, frames: Received) -> Rows:
 class LinkMeter:
     """Rates, and what the receiver recovered beside what was sent.
 
-    Soundings outside the frames take `sounding_share` of the link's time.
+    `link` has the elements where they truly are. Soundings outside the frames take `sounding_share`
+    of the link's time. Estimates are sure to be `unbiased` if a built-in detector had the truth.
     """
 
     link: Link
     clock: Clock
     metrics: tuple[str, ...]
     sounding_share: float
+    unbiased: bool
 
     def measure(self, frames: Received, recovered: Recovered | None) -> Rows:
-        link, shapes = self.link, frames.sent.setting.shapes
-        rows, rate = {}, None
-        if recovered is not None and "errors" in self.metrics:
-            rows, rate = self._errors(frames, recovered), self._free_rate(frames, recovered)
-        if recovered is not None and recovered.payload is not None:
+        if recovered is None:
+            return self.rates(frames)
+        rate = self._free_rate(frames, recovered) if "errors" in self.metrics else None
+        return self.recovery(frames, recovered) | self.rates(frames, rate)
+
+    def recovery(self, frames: Received, recovered: Recovered) -> Rows:
+        """The rows that depend on the frames' format."""
+        rows = self._errors(frames, recovered) if "errors" in self.metrics else {}
+        if recovered.payload is not None:
             rows |= self._blocks(frames, recovered)
         if "rate" in self.metrics:
-            rate = rows["rate_bps_hz"] = link.rate_bps_hz(frames.response) if rate is None else rate
+            rows["beamformed_rate_bps_hz"] = self._beamformed_rate(frames, recovered)
+        return rows
+
+    def rates(self, frames: Received, rate: np.ndarray | None = None) -> Rows:
+        """The rows that the paths and the shapes alone decide. The `rate` may be known already."""
+        link, shapes, rows = self.link, frames.sent.setting.shapes, {}
+        if rate is None and {"rate", "capacity"} & set(self.metrics):
+            rate = link.rate_bps_hz(frames.response)
+        if rate is not None and "rate" in self.metrics:
+            rows["rate_bps_hz"] = rate
+        if rate is not None and "capacity" in self.metrics:
+            gain = water_filling_gain(frames.response, link.assumed_noise, self.clock.size)
+            rows["capacity_bps_hz"] = rate + gain
         if "rigid_rate" in self.metrics:
             if rate is None or shapes.any():
                 rate = link.rate_bps_hz(link.response(frames.paths, np.zeros_like(shapes)))
@@ -68,7 +93,7 @@ class LinkMeter:
         bits = labels[0].size * (len(recovered.constellation).bit_length() - 1)
         errors = bit_errors(labels, recovered.labels)
         uncertainty = (entr(errors / bits) + entr(1 - errors / bits)) / np.log(2)
-        sinr = sinr_db(recovered.constellation.take(labels), recovered.estimates)
+        sinr = sinr_db(recovered.constellation.take(labels), recovered.estimates, self.unbiased)
         rows = {
             "bits": np.full(len(frames), bits),
             "bit_errors": errors,
@@ -97,6 +122,12 @@ class LinkMeter:
 
     def _per_sample(self, bits: np.ndarray) -> np.ndarray:
         return bits / self.clock.frame_length * (1 - self.sounding_share)
+
+    def _beamformed_rate(self, frames: Received, recovered: Recovered) -> np.ndarray:
+        """The rate from the streams to the combiner's outputs. Detection may have found it."""
+        if recovered.log2_det is not None:
+            return recovered.log2_det / self.clock.size
+        return locally_flat_rate(frames.stream_response, self.link.assumed_noise, self.clock.size)
 
     def _free_rate(self, frames: Received, recovered: Recovered) -> np.ndarray | None:
         """The rate, if detection took the very factorisation that it needs."""

@@ -14,10 +14,11 @@ from linksim.propagation.trajectories import Trajectory
 from linksim.scenario.scenario import Scenario
 from linksim.timeline.channel import Channel
 from linksim.timeline.controller import FIMController
-from linksim.timeline.frames import Received
+from linksim.timeline.messages import Received
 from linksim.timeline.receiver import Receiver
 from linksim.timeline.transmitter import Transmitter
 
+# How each part that is a function is called, for the message that refuses anything else.
 _CALLS = {
     "optimizer": "optimizer(problem)",
     "paths": "paths(time_s, rng)",
@@ -46,6 +47,20 @@ class Parts:
     def __post_init__(self) -> None:
         if self.policy is not None and not callable(getattr(self.policy, "decide", None)):
             raise LinksimError("policy must be an object with a method decide(report).")
+        metrics = self.metrics or {}
+        if not isinstance(metrics, Mapping) or not all(map(callable, metrics.values())):
+            raise LinksimError(
+                "metrics= takes your own functions by name, as in {'power': power}. The built-in "
+                'metrics are a key of the scenario: scenario.replace(metrics=["rate"]).'
+            )
+        if not isinstance(self.trajectories or {}, Mapping):
+            raise LinksimError("trajectories= takes a dictionary from names to trajectories.")
+        for name in ("transmitter", "channel", "receiver", "controller"):
+            part, base = getattr(self, name), getattr(Parts, name)
+            if not callable(part):
+                raise LinksimError(
+                    f"{name}= takes a subclass of linksim.{base.__name__}, not {part!r:.60}."
+                )
         for name, call in _CALLS.items():
             if (part := getattr(self, name)) is not None and not callable(part):
                 key = {"optimizer": "control.optimizer", "detector": "link.detector"}.get(name)
@@ -66,6 +81,16 @@ class Parts:
     def kinds(self) -> list[str]:
         """The arguments that hold the user's parts, with each process under its class's name."""
         return [getattr(getattr(Parts, argument), "__name__", argument) for argument in self.names]
+
+    def leave_shapes_to(self, scenario: Scenario) -> bool:
+        """Whether the scenario's own optimiser, or chance, is sure to choose the shapes."""
+        policy = scenario.control.policy
+        if self.policy is not None or policy == "rigid":
+            return False
+        if policy == "random":
+            return True
+        overruled = policy != "ideal" and self.controller.decide is not FIMController.decide
+        return self.optimizer is None and not overruled
 
     def check(self, scenario: Scenario, independent: bool, detects: bool) -> None:
         """No part may be ignored in silence. `independent` frames are each drawn anew."""

@@ -10,13 +10,16 @@ import simpy
 from linksim.modem.chain import Modem
 from linksim.modem.frames import Acks, Recovered
 from linksim.morphing.reports import Report
+from linksim.phy import simd
 from linksim.phy.batch import hermitian
 from linksim.phy.link import Link
 from linksim.scenario.clock import Clock
-from linksim.timeline.frames import Received
+from linksim.timeline.messages import Received
 from linksim.timeline.meters import LinkMeter, truth_rows
 from linksim.timeline.reporting import PilotReporter, Rows, perfect_report
+from linksim.timeline.timing import Timing
 
+# The log is brought up to date this often, by the wall clock.
 _LONGEST_WAIT_S = 0.25
 
 
@@ -41,6 +44,7 @@ class Receiver:
         link_meter: LinkMeter,
         meters: Sequence[Meter],
         reporter: PilotReporter | None,
+        timing: Timing,
         inbox: simpy.Store,
         outbox: simpy.Store | None,
         log_rows: Callable[[Rows], None],
@@ -52,49 +56,78 @@ class Receiver:
         """
         self.env, self.link, self.clock = env, link, clock
         self._modem, self._link_meter = modem, link_meter
-        self._meters, self._reporter = meters, reporter
+        self._meters, self._reporter, self._timing = meters, reporter, timing
         self._inbox, self._outbox = inbox, outbox
         self._log_rows, self._batch_frames = log_rows, batch_frames
         self._acknowledging = modem is not None and len(modem.formats) > 1
         self._waiting: list[tuple[Received, Rows]] = []
         self._unsent: dict[int, Acks] = {}
-        self._measured = 0
+        self._decoded = 0
+        # Acknowledgements keep batches small, and a rate costs as much for one frame as for eight.
+        # But true paths may give the rate for free, and a subclass must see every row.
+        plain = type(self).measure is Receiver.measure
+        self._rates_wait = self._acknowledging and link.estimates_channel and plain
+        self._unrated: list[tuple[Received, Rows]] = []
 
     def run(self) -> Generator[simpy.Event, Any, None]:
-        while self._measured < self.clock.frame_count:
+        while self._decoded < self.clock.frame_count:
             burst = yield self._inbox.get()
             if (
                 self._waiting
                 and burst.sent.setting.format != self._waiting[0][0].sent.setting.format
             ):
-                self._flush()
-            if not self._waiting:
+                self._decode()
+            if not self._waiting and not self._unrated:
                 deadline = time.monotonic() + _LONGEST_WAIT_S
+            offsets, burst = self._timing.rows(len(burst)), self._timing.heard(burst)
             report, estimates = self._report(burst)
-            self._waiting.append((burst, estimates))
+            self._waiting.append((burst, estimates | offsets))
             last = int(burst.sent.index[-1])
             if report is not None and self._outbox is not None:
                 self._outbox.put((report, self._acks_up_to(last - self.clock.ack_frames)))
-            full = last + 1 >= min(self._measured + self._batch_frames, self.clock.frame_count)
-            if full or time.monotonic() > deadline:
-                self._flush()
+            if last + 1 == self.clock.frame_count or time.monotonic() > deadline:
+                self.flush()
+            elif last + 1 >= self._decoded + self._batch_frames:
+                self._decode()
 
     def measure(self, frames: Received) -> Rows:
         recovered = None if self._modem is None else self._recover(self._modem, frames)
-        rows = truth_rows(self.link, frames) | self._link_meter.measure(frames, recovered)
+        if self._rates_wait and recovered is not None:
+            rows = self._link_meter.recovery(frames, recovered)
+        else:
+            rows = truth_rows(self.link, frames) | self._link_meter.measure(frames, recovered)
         for meter in self._meters:
             rows |= meter.measure(frames)
         return rows
 
-    def _flush(self) -> None:
-        """Measure and log the frames that wait."""
+    def flush(self) -> None:
+        """Log every frame that has been received."""
+        self._decode()
+        self._log_with_rates(multiple=1)
+
+    def _decode(self) -> None:
+        """Measure the frames that wait, which have one format."""
         if not self._waiting:
             return
-        (bursts, estimates), self._waiting = zip(*self._waiting, strict=True), []
-        frames = Received.join(bursts)
-        rows = {name: np.concatenate([each[name] for each in estimates]) for name in estimates[0]}
-        self._log_rows(self.measure(frames) | rows)
-        self._measured += len(frames)
+        (frames, estimates), self._waiting = _joined(self._waiting), []
+        rows = self.measure(frames) | estimates
+        self._decoded += len(frames)
+        if self._rates_wait:
+            self._unrated.append((frames.without_signal(), rows))
+            self._log_with_rates(multiple=simd.WIDTH)
+        else:
+            self._log_rows(rows)
+
+    def _log_with_rates(self, multiple: int) -> None:
+        """Log the decoded frames, as far as they make a multiple of so many."""
+        count = sum(len(frames) for frames, _ in self._unrated) // multiple * multiple
+        if not count:
+            return
+        (frames, rows), self._unrated = _joined(self._unrated), []
+        if count < len(frames):
+            self._unrated.append((frames[count:], {name: rows[name][count:] for name in rows}))
+            frames, rows = frames[:count], {name: rows[name][:count] for name in rows}
+        self._log_rows(truth_rows(self.link, frames) | self._link_meter.rates(frames) | rows)
 
     def _recover(self, modem: Modem, frames: Received) -> Recovered:
         setting, index, samples = frames.sent.setting, frames.sent.index, frames.samples
@@ -116,8 +149,8 @@ class Receiver:
         """Those that no report has carried yet, where the transmitter has a use for them."""
         if not self._acknowledging:
             return None
-        if frame >= self._measured:
-            self._flush()
+        if frame >= self._decoded:
+            self._decode()
         acks = Acks.join([Acks.none(), *self._unsent.values()])
         due = acks.index <= frame
         self._unsent = {-1: acks[~due]}
@@ -129,8 +162,14 @@ class Receiver:
         due = self._outbox is not None and self.clock.next_reported(last) == last
         if self._reporter is not None:
             assert burst.pilots is not None
-            heard = sent.index, sent.time_s, sent.setting.shapes, burst.pilots
-            return self._reporter.hear(*heard, due)
+            shapes = sent.setting.shapes
+            return self._reporter.hear(sent.index, sent.time_s, shapes, burst.pilots, due)
         if not due:
             return None, {}
         return perfect_report(self.link, sent.time_s, sent.setting.shapes, burst.paths), {}
+
+
+def _joined(pieces: list[tuple[Received, Rows]]) -> tuple[Received, Rows]:
+    frames, rows = zip(*pieces, strict=True)
+    columns = {name: np.concatenate([each[name] for each in rows]) for name in rows[0]}
+    return Received.join(frames), columns

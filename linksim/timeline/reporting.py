@@ -1,5 +1,7 @@
 """How the receiver makes its reports: from the true paths, or from pilots alone."""
 
+import math
+
 import numpy as np
 
 from linksim.modem.sounding import measure_taps
@@ -9,11 +11,15 @@ from linksim.phy.paths import Paths
 from linksim.phy.surface import angles_deg
 from linksim.scenario.clock import Clock
 from linksim.sensing.grid import SearchRange
-from linksim.sensing.tracking import PathEstimates, Sounding, Tracker
+from linksim.sensing.path_tracker import PathEstimates, PathTracker
 
+# Two soundings for each report fill the tracker's window at the default period of 1 ms.
 _SOUNDINGS_PER_REPORT = 2
 # The tracker keeps 16 soundings over 8 ms, so closer ones would only shorten its view.
 _CLOSEST_SOUNDINGS_S = 5e-4
+# The most of the link's time that soundings may take. A judgement: a large surface's are long, but
+# each holds so much energy that fewer will do.
+_MOST_SOUNDING_SHARE = 0.1
 
 Rows = dict[str, np.ndarray]
 
@@ -47,15 +53,26 @@ def sounding_share(link: Link, clock: Clock) -> float:
         return 0.0
     frames = np.arange(1, 10_001)
     reported = np.diff(np.append(0, frames) * clock.period // clock.feedback_period) > 0
-    return float(_sounded(clock, frames, reported).mean()) * link.sounding.length / clock.period
+    sounded = _sounded(link, clock, frames, reported)
+    return float(sounded.mean()) * link.sounding.length / clock.period
 
 
-def _sounded(clock: Clock, frames: np.ndarray, reported: np.ndarray) -> np.ndarray:
-    """Which frames the tracker needs sounded: two for each report, but 0.5 ms apart or more."""
+def _sounded(link: Link, clock: Clock, frames: np.ndarray, reported: np.ndarray) -> np.ndarray:
+    """Which frames are sounded for the tracker: two for each report, but 0.5 ms apart or more.
+
+    Where that would take too much of the time, they lie further apart and ignore the reports.
+    """
+    assert link.sounding is not None
     closest = round(_CLOSEST_SOUNDINGS_S * clock.rate_hz)
     apart = max(closest, clock.feedback_period // _SOUNDINGS_PER_REPORT)
-    regular = frames % max(1, apart // clock.period) == 0
-    return regular | (reported & (clock.feedback_period > closest))
+    every = max(1, apart // clock.period)
+    affordable = link.sounding.length / _MOST_SOUNDING_SHARE / clock.period
+    # Reports that fall between the regular soundings get their own, which can double their number.
+    with_reports = clock.feedback_period > closest and every > 1
+    extra = with_reports and clock.feedback_period % (every * clock.period) != 0
+    if affordable * (2 if extra else 1) > every and not link.pilots:
+        return frames % max(every, math.ceil(affordable)) == 0
+    return (frames % every == 0) | (reported & with_reports)
 
 
 class PilotReporter:
@@ -64,11 +81,10 @@ class PilotReporter:
     def __init__(self, link: Link, clock: Clock, search: SearchRange, most_tracks: int) -> None:
         assert link.sounding is not None
         self._link, self._width = link, most_tracks
-        self._tracker = Tracker(link, link.noise / link.sounding.size, search, most_tracks)
+        self._tracker = PathTracker(link, link.noise / link.sounding.size, search, most_tracks)
         self._clock = clock
         self._waiting: list[tuple[float, np.ndarray, np.ndarray]] = []
-        self._estimates: PathEstimates | None = None
-        self._row = self._row_of(None)
+        self._row = self._row_of(self._tracker.paths(0.0))
 
     def hear(
         self,
@@ -79,35 +95,36 @@ class PilotReporter:
         report_due: bool,
     ) -> tuple[Report | None, Rows]:
         """The report on the last frame if one is due, and log rows with each frame's latest."""
-        used = _sounded(self._clock, index, (index == index[-1]) & report_due)
+        used = _sounded(self._link, self._clock, index, (index == index[-1]) & report_due)
         self._waiting += zip(time_s[used], shapes[used], pilots[used], strict=True)
         rows = {name: row[None].repeat(len(index), axis=0) for name, row in self._row.items()}
         if not report_due:
             return None, rows
-        report = Report(self._link, float(time_s[-1]), shapes[-1], **vars(self._estimate()))
-        self._row = self._row_of(report)
+        now_s = float(time_s[-1])
+        estimates = self._estimate(now_s)
+        report = Report(self._link, now_s, shapes[-1], **vars(estimates))
+        self._row = self._row_of(estimates)
         for name, row in self._row.items():
             rows[name][-1] = row
         return report, rows
 
-    def _estimate(self) -> PathEstimates:
-        """The paths at the last sounding. Reports that come faster than soundings repeat them."""
-        if self._waiting or self._estimates is None:
-            time_s, shapes, heard = zip(*self._waiting, strict=True)
-            matrices = measure_taps(self._link, np.array(heard))
-            for sounding in zip(time_s, shapes, matrices, strict=True):
-                self._tracker.observe(Sounding(*sounding))
-            self._waiting, self._estimates = [], self._tracker.estimate()
-        return self._estimates
+    def _estimate(self, now_s: float) -> PathEstimates:
+        """Soundings wait until the tracker is due an update."""
+        if self._waiting and self._tracker.is_due(self._waiting[-1][0]):
+            time_s, shapes, heard = map(np.array, zip(*self._waiting, strict=True))
+            self._tracker.update(time_s, shapes, measure_taps(self._link, heard))
+            self._waiting = []
+        return self._tracker.paths(now_s)
 
-    def _row_of(self, report: Report | None) -> Rows:
-        names = ["path_id", "power", "delay_s", "aoa_azimuth_deg", "aoa_zenith_deg"]
-        names += ["aod_azimuth_deg", "aod_zenith_deg"]
-        table = np.full((len(names), self._width), np.nan)
-        if report is not None:
-            table[:, : len(report.path_id)] = (
-                *(report.path_id, report.power, report.delay_s),
-                *(*angles_deg(report.arrival), *angles_deg(report.departure)),
-            )
-        row = {f"estimated_{name}": values for name, values in zip(names, table, strict=True)}
-        return row | {"tracking": np.array(int(report is not None and report.tracking))}
+    def _row_of(self, estimates: PathEstimates) -> Rows:
+        columns = {
+            "path_id": estimates.path_id,
+            "power": estimates.power,
+            "delay_s": estimates.delay_s,
+        }
+        for end, directions in (("aoa", estimates.arrival), ("aod", estimates.departure)):
+            columns[f"{end}_azimuth_deg"], columns[f"{end}_zenith_deg"] = angles_deg(directions)
+        table = np.full((len(columns), self._width), np.nan)
+        table[:, : len(estimates.path_id)] = list(columns.values())
+        row = {f"estimated_{name}": values for name, values in zip(columns, table, strict=True)}
+        return row | {"tracking": np.array(int(estimates.tracking))}

@@ -12,16 +12,15 @@ from simpy.core import EmptySchedule
 from linksim.morphing.policies import Policy
 from linksim.randomness import Stream, generator
 from linksim.scenario.build_control import make_actuator, make_optimizer, make_policy
-from linksim.scenario.build_modem import make_adaptation
-from linksim.scenario.build_radio import make_grid
+from linksim.scenario.build_link import make_adaptation, make_grid
 from linksim.timeline.angles import AngleMeter
-from linksim.timeline.meters import ExtraMeter, LinkMeter
+from linksim.timeline.channel import Truth
+from linksim.timeline.meters import ExtraMeter
 from linksim.timeline.receiver import Meter
 from linksim.timeline.reporting import PilotReporter, Rows, perfect_report
 from linksim.timeline.setup import Setup
-from linksim.timeline.steering import Shaper, Steering
-from linksim.timeline.truth import Truth
-from linksim.timeline.yardsticks import IdealShapes, RandomShapes
+from linksim.timeline.shapes import IdealShapes, RandomShapes, Shaper, Steering
+from linksim.timeline.timing import Timing
 
 
 class Run:
@@ -60,19 +59,21 @@ class Run:
         }
         shaper = shapers.get(setup.policy, controller)
         steering = Steering(link, shaper, controller, truth, setup.reporting)
+        carries_data = setup.detects or "angles" in scenario.metrics
+        timing = Timing(setup.modem, setup.clock, carries_data)
         transmitter = parts.transmitter(
             **shared,
             modem=setup.modem,
             steering=steering,
+            timing=timing,
             outbox=sent,
-            rng=generator(seed, Stream.BITS)
-            if setup.detects or "angles" in scenario.metrics
-            else None,
+            rng=generator(seed, Stream.BITS) if carries_data else None,
             burst_frames=setup.burst_frames,
         )
         channel = parts.channel(
             **shared,
             truth=truth,
+            hardware=setup.hardware,
             foreseen=steering.foresees,
             inbox=sent,
             outbox=received,
@@ -81,9 +82,10 @@ class Run:
         self._receiver = parts.receiver(
             **shared,
             modem=setup.modem if setup.detects else None,
-            link_meter=LinkMeter(link, setup.clock, scenario.metrics, setup.sounding_share),
+            link_meter=setup.link_meter,
             meters=_meters(setup),
             reporter=_reporter(setup),
+            timing=timing,
             inbox=received,
             outbox=reports if setup.reporting else None,
             log_rows=self._log,
@@ -91,9 +93,9 @@ class Run:
         )
         if setup.reporting and scenario.control.csi == "perfect":
             # The sounding before time zero meets the paths and the shapes of the first frame.
-            first = np.zeros(1, int), np.zeros(1)
-            shapes = (controller if setup.policy == "ideal" else shaper).shapes(*first)
-            controller._aim_at(perfect_report(link, first[1], shapes, truth.paths(first[0])), None)
+            frames, time_s = np.zeros(1, int), np.zeros(1)
+            shapes = (controller if setup.policy == "ideal" else shaper).shapes(frames, time_s)
+            controller.aim_at(perfect_report(link, time_s, shapes, truth.paths(frames)), None)
         for process in (transmitter, channel, self._receiver, controller):
             env.process(self._guarded(process.run()))
 
@@ -104,7 +106,7 @@ class Run:
                 self._env.step()
         if self._error is not None:
             raise self._error
-        self._receiver._flush()
+        self._receiver.flush()
 
     def _guarded(self, process: Generator[Any, Any, None]) -> Generator[Any, Any, None]:
         """simpy would build a new exception from the arguments of a process's own, and may fail."""

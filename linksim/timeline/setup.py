@@ -1,31 +1,97 @@
-"""What is settled before a run starts: the checked scenario, and the parts that it runs on."""
+"""What is settled before a run starts: the checked scenario, its parts and the size of a batch."""
 
+import os
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
+import numpy as np
+
 from linksim.errors import LinksimError
 from linksim.logs import schema
 from linksim.modem.chain import Modem
+from linksim.phy import simd
+from linksim.phy.banded import band_width
+from linksim.phy.hardware import Hardware
 from linksim.phy.link import Link
-from linksim.propagation.own import OwnPaths, is_independent
-from linksim.propagation.source import PathSource
+from linksim.phy.sounding import PilotBlocks
+from linksim.propagation.custom import OwnPaths, is_independent
+from linksim.propagation.sources import PathSource
 from linksim.scenario.build_control import start_shapes
-from linksim.scenario.build_modem import make_modem
-from linksim.scenario.build_radio import make_clock, make_grid, make_link
+from linksim.scenario.build_link import make_clock, make_grid, make_hardware, make_link, make_modem
 from linksim.scenario.build_scene import make_source
-from linksim.scenario.channel_keys import MOST_PATHS
+from linksim.scenario.check_keys import (
+    check_boxes,
+    check_keys,
+    check_link,
+    check_timing,
+    check_timing_offset,
+    check_waveform,
+)
+from linksim.scenario.check_scene import check_paths
 from linksim.scenario.clock import Clock
-from linksim.scenario.key_checks import check_keys, check_timing, check_waveform
-from linksim.scenario.link_checks import check_link
+from linksim.scenario.keys import MOST_PATHS
 from linksim.scenario.scenario import Scenario
-from linksim.scenario.scene_checks import check_paths
 from linksim.sensing.music import most_sources
 from linksim.timeline.controller import FIMController
+from linksim.timeline.meters import LinkMeter
 from linksim.timeline.parts import Parts
 from linksim.timeline.receiver import Receiver
 from linksim.timeline.reporting import sounding_share
-from linksim.timeline.sizing import batch_frames
+
+# The most working memory of a run, which a laptop can spare.
+MOST_BYTES = 4e9
+# That of a batch, tuned on `python -m benchmarks speed scaling`.
+_BATCH_BYTES = 52e6
+_COMPLEX_BYTES = 16
+
+
+def batch_frames(scenario: Scenario, link: Link, rays: int, longest_tap: int) -> int:
+    """Enough to spread Python's overhead, and few enough to stay in cache and to commit often."""
+    size, metrics = link.waveform.size, scenario.metrics
+    outputs, inputs = min(link.rx.size, rays), min(link.tx.size, rays)
+    detects = "errors" in metrics or scenario.link.coding != "none"
+    widest = max(inputs, link.streams * detects)
+    values = (size + link.prefix) * (2 * rays + 2 * link.elements + 3 * outputs * widest)
+    values += rays * (link.elements + outputs * widest + link.prefix)
+    values += ("angles" in metrics) * 4 * link.rx.size**2
+    if link.sounding:
+        values += link.sounding.length * (rays + link.rx.size)
+    if link.estimates_channel:
+        samples = size + (link.pilots.length if link.pilots else 0)
+        values += samples * 16 * widest
+    exact = {"rate", "rigid_rate", "capacity"} & set(metrics) or (
+        detects and scenario.link.detector != "one-tap"
+    )
+    band = bool(exact) * size * widest * band_width(size, widest, longest_tap)
+    needed = simd.WIDTH * _COMPLEX_BYTES * (values + band)
+    needed += _COMPLEX_BYTES * 3 * scenario.sensing.window_frames * link.rx.size**2
+    if needed > (limit := min(MOST_BYTES, _installed_bytes() / 2)):
+        raise LinksimError(
+            f"A frame would need {needed / 1e9:.1f} GB of memory; the limit is "
+            f"{limit / 1e9:.1f} GB. Lower waveform.size, link.streams, or the number of elements "
+            "or paths."
+        )
+    frames = _BATCH_BYTES / (_COMPLEX_BYTES * values)
+    if scenario.control.policy == "ideal":
+        slow = scenario.control.objective == "isac" or scenario.control.optimizer != "gradient"
+        frames = min(frames, 16 if slow else 64)
+    return simd.WIDTH * int(min(max(frames // simd.WIDTH, 1), 64))
+
+
+def keep_freed_memory() -> None:
+    """Once it has freed a block this large, glibc keeps smaller ones for reuse.
+
+    Otherwise it hands every batch's arrays back to the system, and faulting them in again takes as
+    long as the arithmetic. On other systems this does nothing.
+    """
+    np.empty(32_000_000, np.uint8)
+
+
+def _installed_bytes() -> float:
+    if not hasattr(os, "sysconf"):
+        return float("inf")
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +101,7 @@ class Setup:
     scenario: Scenario
     parts: Parts
     link: Link
+    hardware: Hardware
     clock: Clock
     source: PathSource
     modem: Modem
@@ -51,19 +118,19 @@ class Setup:
         link = make_link(scenario, parts.waveform)
         clock = make_clock(scenario, link)
         check_link(scenario, link)
+        if parts.leave_shapes_to(scenario):
+            check_boxes(scenario, link)
         check_timing(scenario, link, clock)
         modem = make_modem(scenario, link, parts.detector, parts.estimator)
         source = _source(scenario, parts, clock)
         longest_tap = check_paths(scenario, link, clock, source)
+        check_timing_offset(scenario, link, longest_tap)
         batch = batch_frames(scenario, link, source.ray_count, longest_tap)
         burst = min(burst_frames or batch, batch)
-        setup = cls(scenario, parts, link, clock, source, modem, batch, burst)
+        setup = cls(
+            scenario, parts, link, make_hardware(scenario, link), clock, source, modem, batch, burst
+        )
         parts.check(scenario, source.independent, setup.detects)
-        if setup.sounding_share >= 1:
-            raise LinksimError(
-                "The soundings that the paths are followed with would take all of the link's time. "
-                "Raise link.feedback_period_s or frame_period_s, or lower link.pilot_blocks."
-            )
         return setup
 
     @cached_property
@@ -98,6 +165,13 @@ class Setup:
         return sounding_share(self.link, self.clock) if estimated else 0.0
 
     @property
+    def link_meter(self) -> LinkMeter:
+        unbiased = not self.link.estimates_channel and self.parts.detector is None
+        return LinkMeter(
+            self.hardware.link, self.clock, self.scenario.metrics, self.sounding_share, unbiased
+        )
+
+    @property
     def policy(self) -> str:
         """The name of the policy in force."""
         return self.scenario.control.policy if self.parts.policy is None else "own"
@@ -130,12 +204,27 @@ class Setup:
             "track": sensing.max_tracks,
             "target": sensing.max_tracks,
             "axis": 3,
+            "slide_axis": 2,
         }
 
     def lay_out(self) -> schema.Layout:
         names, parts = self.source.names, self.parts
         extra = parts.metrics or {}
-        return schema.lay_out(self.scenario, self.sizes, names, extra, parts.kinds, parts.names)
+        layout = schema.lay_out(self.scenario, self.sizes, names, extra, parts.kinds, parts.names)
+        if self.link.sounding is not None:
+            layout.attributes["sounding_share"] = self._share_of_all_soundings(self.link.sounding)
+        return layout
+
+    def _share_of_all_soundings(self, blocks: PilotBlocks) -> float:
+        """Of the link's time, whether they serve detection, the control or the targets."""
+        each_frame = blocks.length / self.clock.period
+        if self.link.pilots:
+            return each_frame
+        if "targets" not in self.scenario.metrics:
+            return self.sounding_share
+        from linksim.timeline.targets import sounding_stride
+
+        return max(each_frame / sounding_stride(self.link, self.clock), self.sounding_share)
 
 
 def _source(scenario: Scenario, parts: Parts, clock: Clock) -> PathSource:

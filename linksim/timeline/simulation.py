@@ -19,13 +19,12 @@ from linksim.propagation.trajectories import Trajectory
 from linksim.scenario.scenario import Scenario, as_scenario
 from linksim.timeline.channel import Channel
 from linksim.timeline.controller import FIMController
-from linksim.timeline.frames import Received
+from linksim.timeline.messages import Received
 from linksim.timeline.parts import Parts
 from linksim.timeline.receiver import Receiver
 from linksim.timeline.reporting import Rows
 from linksim.timeline.run import Run
-from linksim.timeline.setup import Setup
-from linksim.timeline.sizing import keep_freed_memory
+from linksim.timeline.setup import Setup, keep_freed_memory
 from linksim.timeline.transmitter import Transmitter
 
 if TYPE_CHECKING:
@@ -62,12 +61,21 @@ class Simulation:
     ) -> None:
         self.scenario, self.policy = as_scenario(scenario), policy
         parts = Parts(
-            *(policy, optimizer, paths, detector, estimator, trajectories, waveform),
-            *(dict(metrics or {}), transmitter, channel, receiver, controller),
+            policy=policy,
+            optimizer=optimizer,
+            paths=paths,
+            detector=detector,
+            estimator=estimator,
+            trajectories=trajectories,
+            waveform=waveform,
+            metrics=dict(metrics) if isinstance(metrics, Mapping) else metrics or {},
+            transmitter=transmitter,
+            channel=channel,
+            receiver=receiver,
+            controller=controller,
         )
-        self._setup = setup = Setup.checked(self.scenario, parts, burst_frames)
-        self._link, self._clock, self._source = setup.link, setup.clock, setup.source
-        self._layout = setup.lay_out()
+        self.setup = Setup.checked(self.scenario, parts, burst_frames)
+        self._layout = self.setup.lay_out()
         keep_freed_memory()
 
     def run(
@@ -100,9 +108,9 @@ class Simulation:
 
             def log_rows(rows: Rows) -> None:
                 log.add_rows(rows)
-                advance(log.frames_added, self._clock.frame_count)
+                advance(log.frames_added, self.setup.clock.frame_count)
 
-            run = Run(self._setup, log_rows, log.add_update)
+            run = Run(self.setup, log_rows, log.add_update)
             if self.policy is not None:
                 self.policy = run.policy
             run.advance()

@@ -1,20 +1,39 @@
 """The metric "targets": it hands soundings to the target tracker and logs what that believes."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from linksim.phy.link import Link
-from linksim.phy.pose import Pose
+from linksim.phy.surface import Pose
 from linksim.scenario.clock import Clock
 from linksim.scenario.scenario import Scenario
-from linksim.sensing.bistatic import Ends, sight
 from linksim.sensing.grid import SearchRange
-from linksim.sensing.targets import TargetEstimates, TargetTracker
-from linksim.timeline.frames import Received
+from linksim.sensing.targets.echo_model import Ends, sight
+from linksim.sensing.targets.tracker import TargetEstimates, TargetTracker
+from linksim.timeline.messages import Received
 
+# The tracker is updated this often, in which a vehicle at 208 m/s moves 0.4 m.
 _UPDATE_S = 2e-3
+# Soundings are at least this far apart. Their Doppler aliases are then 107 m/s apart at 28 GHz.
 _CLOSEST_SOUNDINGS_S = 1e-4
+# Large surfaces hear far more in one sounding, so an update takes no more soundings than hold this
+# many samples, to bound its time and memory. It keeps two, for the turn of the phase between them.
+_MOST_SAMPLES, _FEWEST_SOUNDINGS = 200_000, 2
+# However long they are, the soundings take no more than this share of the time.
+_MOST_SHARE = 0.5
+
+
+def sounding_stride(link: Link, clock: Clock) -> int:
+    """The targets use the sounding of one frame in this many."""
+    assert link.sounding is not None
+    period_s = clock.period / clock.rate_hz
+    soundings = max(_MOST_SAMPLES / (link.rx.size * link.sounding.size), _FEWEST_SOUNDINGS)
+    stride = max(1, round(max(_CLOSEST_SOUNDINGS_S, _UPDATE_S / soundings) / period_s))
+    if link.pilots:
+        return stride
+    return max(stride, math.ceil(link.sounding.length / (_MOST_SHARE * clock.period)))
 
 
 class TargetMeter:
@@ -35,7 +54,7 @@ class TargetMeter:
         search = SearchRange(keys.azimuth_deg, keys.zenith_deg)
         self._tracker = TargetTracker(link, search, keys.max_tracks, scenario.max_speed_m_s)
         self._poses, self._wavelength_m = poses, link.tx.wavelength_m
-        self._stride = max(1, round(_CLOSEST_SOUNDINGS_S / period_s))
+        self._stride = sounding_stride(link, clock)
         self._per_update = max(1, round(_UPDATE_S / (self._stride * period_s)))
         self._waiting: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         # The latest estimates, each in its place on the log's axis, and the time that they are of.
@@ -48,7 +67,7 @@ class TargetMeter:
         time_s, shapes = frames.time_s, frames.sent.setting.shapes
         pieces, first = [], 0
         for frame in np.flatnonzero(frames.sent.index % self._stride == 0).tolist():
-            self._waiting.append((time_s[frame], shapes[frame], frames.pilots[frame]))
+            self._waiting.append((time_s[frame], shapes[frame], frames.pilots[frame].copy()))
             if len(self._waiting) == self._per_update:
                 if frame > first:
                     pieces.append(self._rows(time_s[first:frame]))
@@ -89,4 +108,5 @@ class TargetMeter:
     def _ends(self, time_s: np.ndarray) -> Ends:
         poses = self._poses(time_s)
         assert poses is not None
-        return Ends.of(*poses)
+        tx, rx = poses
+        return Ends.of(tx, rx)

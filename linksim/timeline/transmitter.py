@@ -9,8 +9,9 @@ from simpy.events import NORMAL, EventPriority
 from linksim.modem.chain import Modem
 from linksim.phy.link import Link
 from linksim.scenario.clock import Clock
-from linksim.timeline.frames import Sent, Setting
-from linksim.timeline.steering import Steering
+from linksim.timeline.messages import Sent, Setting
+from linksim.timeline.shapes import Steering
+from linksim.timeline.timing import Timing
 
 
 class Transmitter:
@@ -24,6 +25,7 @@ class Transmitter:
         clock: Clock,
         modem: Modem,
         steering: Steering,
+        timing: Timing,
         outbox: simpy.Store,
         rng: np.random.Generator | None,
         burst_frames: int,
@@ -31,7 +33,7 @@ class Transmitter:
         """Without `rng`, frames carry no signal."""
         self.env, self.link, self.clock = env, link, clock
         self._modem, self._steering, self._outbox = modem, steering, outbox
-        self._rng, self._burst_frames = rng, burst_frames
+        self._timing, self._rng, self._burst_frames = timing, rng, burst_frames
 
     def run(self) -> Generator[simpy.Event, None, None]:
         first = 0
@@ -40,13 +42,13 @@ class Transmitter:
             stop = min(
                 first + self._burst_frames,
                 self._steering.last_settled_frame(first) + 1,
+                self._timing.next_check() + 1,
                 self.clock.frame_count,
             )
             frames = np.arange(first, stop)
             time_s = self.clock.time_s(frames)
-            yield self._outbox.put(
-                self.emit(frames, time_s, self._steering.setting(frames, time_s))
-            )
+            sent = self.emit(frames, time_s, self._steering.setting(frames, time_s))
+            yield self._outbox.put(self._timing.advanced(sent))
             first = stop
 
     def emit(self, frames: np.ndarray, time_s: np.ndarray, setting: Setting) -> Sent:

@@ -1,10 +1,11 @@
+import hashlib
 import json
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from linksim import LinksimError, TransportBlock
+from linksim import LinksimError, LinksimWarning, TransportBlock
 from linksim.coding import crc, ldpc
 from linksim.coding.mcs import Mcs, fits, mcs_table, payload_bits
 from linksim.coding.scrambling import scrambling_bits
@@ -47,6 +48,45 @@ def test_crcs_give_their_catalogued_check_values(check, expected):
     assert int("".join(map(str, word[72:])), 2) == expected
     assert check.passes(word)
     assert not check.passes(word ^ np.eye(len(word), dtype=np.uint8)).any()
+
+
+@pytest.mark.parametrize(
+    ("table", "digest"),
+    [
+        ("ldpc_base_graphs", "2e5a021884b02b05"),
+        ("mcs", "3d42297db3d14870"),
+        ("tbs_small", "89c0894d5c36ee91"),
+    ],
+)
+def test_the_standards_tables_are_those_that_were_checked_against_srsran(table, digest):
+    numbers = read_table(table, float).astype("<f8")
+    assert hashlib.sha256(numbers.tobytes()).hexdigest().startswith(digest)
+
+
+def test_the_mcs_tables_give_the_standards_spectral_efficiencies():
+    listed = {(1, 0): 0.2344, (1, 28): 5.5547, (2, 20): 5.3320, (2, 27): 7.4063, (3, 0): 0.0586}
+    for (table, index), efficiency in listed.items():
+        mcs = mcs_table(table)[index]
+        assert mcs.bits_per_symbol * mcs.code_rate == pytest.approx(efficiency, abs=1e-4)
+
+
+def test_bits_turn_into_signs_without_wrapping():
+    code = block()
+    decoded, passed = code.decode(1 - 2 * code.encode(payloads(code)))
+    assert passed
+    assert_array_equal(1 - 2 * decoded, 1 - 2 * payloads(code))
+    with pytest.warns(LinksimWarning, match="hard bits"):
+        code.decode(code.encode(payloads(code)))
+
+
+@pytest.mark.parametrize(("payload", "coded"), [(200, 220), (8000, 8200), (20_000, 20_400)])
+def test_too_little_parity_is_warned_of_with_the_length_that_decodes(payload, coded):
+    keys = {"payload_bits": payload, "code_rate": 0.92}
+    with pytest.warns(LinksimWarning, match="without noise") as caught:
+        short = block(**keys, coded_bits=coded)
+    enough = block(**keys, coded_bits=int(str(caught[0].message).split()[-1][:-1]))
+    for code, arrives in ((short, False), (enough, True)):
+        assert code.decode(9 - 18 * code.encode(payloads(code)))[1] == arrives
 
 
 def test_scrambling_follows_the_recurrence_bit_by_bit():
@@ -111,7 +151,8 @@ def test_certain_llrs_that_are_wrong_are_corrected_too():
 def test_silence_does_not_pass_as_a_block_of_zeros():
     code, llr = block(), np.zeros((3, 1024))
     llr[1, :200], llr[2] = 9, 9
-    assert code.decode(llr)[1].tolist() == [False, False, True]
+    with pytest.warns(LinksimWarning, match="no negative"):
+        assert code.decode(llr)[1].tolist() == [False, False, True]
 
 
 def test_one_lost_code_block_fails_a_payload_of_any_size():

@@ -111,6 +111,9 @@ def test_selections_by_mask_or_condition_agree(path):
     assert linksim.summary(log.isel(frame=late)) == sliced
     for masked in (log.where(late), log.where(late, drop=True).sortby("rate_bps_hz")):
         assert linksim.summary(masked) == pytest.approx(sliced)
+    assert linksim.summary(log.where(late).transpose()) == pytest.approx(sliced)
+    assert linksim.summary(log.transpose()) == pytest.approx(linksim.summary(log))
+    assert linksim.summary(log.where(log.time_s > 1))["frames"] == 0
 
 
 @pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
@@ -144,8 +147,8 @@ def test_a_mirror_image_counts_as_found_only_up_to_the_mirror():
     path = {"aoa_azimuth_deg": -40, "aoa_zenith_deg": 70}
     with pytest.warns(linksim.LinksimWarning, match="mirror"):
         log = run(listed([path], {"sensing.azimuth_deg": [-90, 90]}, snr_db=30, duration_s=0.001))
-    figures = linksim.summary(log)
-    assert (figures["found_share"], figures["found_up_to_mirror_share"]) == (0, 1)
+    results = linksim.summary(log)
+    assert (results["found_share"], results["found_up_to_mirror_share"]) == (0, 1)
 
 
 def test_a_log_repeats_its_run(path):
@@ -160,26 +163,31 @@ def test_what_is_left_out_of_metrics_is_not_logged():
 
 def test_the_summary_equals_the_plain_arithmetic(path):
     log = linksim.load(path)
-    figures, rate = linksim.summary(path, outage_bps_hz=6.5), log.rate_bps_hz.values
+    results, rate = linksim.summary(path, outage_bps_hz=6.5), log.rate_bps_hz.values
     moves = [np.abs(np.diff(log[name], axis=0)).sum() for name in ("tx_shape_m", "rx_shape_m")]
     expected = {
         "rate_p5_bps_hz": np.percentile(rate, 5),
         "gain_over_rigid_bps_hz": np.mean(rate - log.rigid_rate_bps_hz.values),
-        "outage": np.mean(rate < 6.5),
+        "outage": np.mean(log.beamformed_rate_bps_hz.values < 6.5),
         "ber": log.bit_errors.values.sum() / (40 * 64),
         "misses": np.sum(~(log.music_error_deg.values <= 5)),
         "updates_per_s": 300,
         "travel_m": sum(moves),
     }
-    assert {name: figures[name] for name in expected} == pytest.approx(expected)
-    assert figures["angle_error_median_deg"] == pytest.approx(
+    assert {name: results[name] for name in expected} == pytest.approx(expected)
+    assert results["angle_error_median_deg"] == pytest.approx(
         np.nanmedian(log.music_error_deg), 0.002
+    )
+    bound_deg = np.nanmedian(log.aoa_bound_deg)
+    assert results["angle_bound_median_deg"] == pytest.approx(bound_deg, 0.002)
+    assert results["objective_mean_bps_hz"] == pytest.approx(
+        log.update_objective_after.values.mean()
     )
 
 
 def test_zero_errors_is_a_bound():
-    figures = linksim.summary(run(scene(snr_db=50)))
-    assert figures["ber"] is None and figures["ber_high"] == pytest.approx(3 / 40, rel=0.05)
+    results = linksim.summary(run(scene(snr_db=50)))
+    assert results["ber"] is None and results["ber_high"] == pytest.approx(3 / 40, rel=0.05)
 
 
 def test_intervals_cover_the_truth_when_errors_come_in_bursts():
@@ -215,7 +223,7 @@ def test_names_stay_text_in_a_spreadsheet(tmp_path):
     points = [
         {"keys": {"name": name, "snr_db": -3}, "runs": 1} for name in ("=SUM(A1)", "@x", "car")
     ]
-    write_points({"points": points}, tmp_path / "a.csv", overwrite=False)
+    write_points(points, tmp_path / "a.csv", overwrite=False)
     assert (tmp_path / "a.csv").read_text().split()[1:] == [
         "'=SUM(A1),-3,1",
         "'@x,-3,1",

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import linksim
+from linksim.modem import adaptation
 from linksim.modem.adaptation import LinkAdaptation
+from linksim.modem.effective_sinr import SHARES, SinrForecast, information, snr_db_for
 from linksim.modem.frames import Acks
-from linksim.modem.information import information, snr_db_for
 from linksim.phy.qam import QAM
 from linksim.phy.surface import direction
-from linksim.scenario.build_modem import make_formats
-from linksim.scenario.build_radio import make_link
+from linksim.scenario.build_link import make_formats, make_link
 from tests.helpers import normal, run
 
 BASE = linksim.Scenario(
@@ -126,13 +126,128 @@ def test_a_lower_target_gives_fewer_errors_and_smaller_blocks():
 
 def test_without_any_paths_it_sends_one_stream_and_learns_from_acknowledgements():
     link = make_link(BASE)
-    adaptation = LinkAdaptation(link, make_formats(BASE, link), 0.1)
-    assert adaptation.choice.streams == 1
+    loop = LinkAdaptation(link, make_formats(BASE, link), 0.1)
+    assert loop.choice.streams == 1
     passed = []
     for report in range(40):
-        form = adaptation.choice
+        form = loop.choice
         passed.append(form.streams == 1 and form.mcs <= 3)
         columns = 0, form.streams, form.mcs, passed[-1], (report - 0.5) * 1e-3
         acks = Acks(*(np.full(10, value) for value in columns))
-        adaptation.hear(report * 1e-3, None, np.zeros(8), np.zeros(0, bool), acks)
+        loop.hear(report * 1e-3, None, np.zeros(8), np.zeros(0, bool), acks)
     assert not passed[0] and np.mean(passed[10:]) > 0.85
+
+
+def schemes(passes, reports, level_db=lambda report: 0.0, blocks=10, steady=True):
+    """The schemes chosen at reports 1 ms apart.
+
+    Two still paths on one tap are reported at `level_db`, or none where that is None. No block is
+    sent: `passes(format, report)` gives the acknowledgements.
+    """
+    scenario = BASE.replace({"link.streams": 1}, snr_db=5)
+    link, shapes = make_link(scenario), np.zeros(8)
+    loop = LinkAdaptation(link, make_formats(scenario, link), 0.1)
+    ends = direction(np.array([[80.0, 120]]), np.full((1, 2), 90.0))
+    forms, acks = [], Acks.none()
+    for report in range(reports):
+        paths = None
+        if (level := level_db(report)) is not None:
+            gain = np.full((1, 2), 10 ** (level / 20) / np.sqrt(2) + 0j)
+            paths = linksim.Paths(gain, np.zeros((1, 2)), np.zeros((1, 2)), ends, ends)
+        loop.hear(report * 1e-3, paths, shapes, np.full(2, steady), acks)
+        forms.append(form := loop.choice)
+        columns = 0, form.streams, form.mcs, passes(form, report), (report + 0.5) * 1e-3
+        acks = Acks(*(np.full(blocks, value) for value in columns))
+    return [form.mcs for form in forms]
+
+
+# The scheme that the inner loop alone chooses for those paths.
+TOP = 21
+
+
+def test_one_report_s_lost_blocks_are_put_down_to_a_passing_burst():
+    def passes(form, report):
+        return form.mcs <= TOP and report != 10
+
+    assert schemes(passes, 14)[9:] == [TOP] * 5
+
+
+def test_a_large_offset_is_found_within_two_reports():
+    assert schemes(lambda form, report: form.mcs <= 2, 3)[-1] <= 2
+
+
+def test_an_offset_that_comes_and_goes_is_followed():
+    chosen = schemes(lambda form, report: form.mcs <= (4 if 10 <= report < 30 else TOP), 60)
+    assert chosen[20] <= 4 and chosen[-1] == TOP
+    chosen = schemes(lambda form, report: form.mcs <= TOP - 2 * (report >= 10), 15, blocks=4)
+    assert chosen[-1] <= TOP - 2
+
+
+def test_errors_above_the_target_tighten_it():
+    """The offset alone would take the scheme down to 10 in this time."""
+    assert schemes(lambda form, report: np.arange(10) >= 2, 22, steady=False)[-1] < 6
+
+
+def test_blocks_lost_to_a_deepening_fade_leave_no_offset():
+    def level_db(report):
+        return -4.0 * (report - 9) if 10 <= report < 14 else 0.0
+
+    chosen = schemes(lambda form, report: form.mcs <= TOP and not 9 <= report < 13, 15, level_db)
+    assert chosen[-1] == TOP
+
+
+def test_what_is_learnt_without_paths_is_forgotten_when_they_return():
+    def level_db(report):
+        return None if 5 <= report < 15 else 0.0
+
+    chosen = schemes(lambda form, report: level_db(report) is not None, 16, level_db)
+    assert chosen[-2:] == [0, TOP]
+
+
+def test_untried_numbers_of_streams_follow_the_tried_one_and_fewer_lose_less():
+    offset = adaptation._SinrOffset(np.array([1, 2, 4]), 0.0)
+    for passed, needed_db in [(10, 8.1), (0, 7.9)] * 5:
+        offset.update(1, 1.0 * (needed_db < adaptation._OFFSETS_DB), 10, passed)
+    offset.predict(1e-3, 1)
+    np.testing.assert_allclose(offset.medians_db(), [4, 8, 8], atol=0.2)
+
+
+def test_the_offset_drifts_by_its_variance_per_second(monkeypatch):
+    monkeypatch.setattr(adaptation, "_MEMORY_S", np.inf)
+    offset, grid = adaptation._SinrOffset(np.array([1]), 0.0), adaptation._OFFSETS_DB
+    for _ in range(5):
+        offset.update(0, 1.0 * (grid != 0), 10, 10)
+    offset.predict(0.1, 0)
+    assert offset._beliefs[0] @ grid**2 == pytest.approx(0.3, rel=0.05)
+
+
+@pytest.mark.parametrize("snr_db", [-60, 0, 60])
+def test_one_path_s_effective_sinr_is_its_snr_even_where_symbols_are_empty_or_full(snr_db):
+    link = make_link(BASE.replace({"link.streams": 1}, snr_db=snr_db))
+    front, zero = np.array([[[0.0, 1, 0]]]), np.zeros((1, 1))
+    forecast = SinrForecast(link, [1], [2, 8], leaky=False)
+    path = linksim.Paths(zero + 1 + 0j, zero, zero, front, front)
+    sinrs_db = forecast.update(path, np.zeros(8), np.ones(1, bool), 1e-3)
+    # Four elements send unit power in phase, and four receive it.
+    np.testing.assert_allclose(sinrs_db, snr_db + 10 * np.log10(4**2 * 4), atol=0.01)
+
+
+def test_paths_fade_together_unless_their_phases_are_known():
+    link = make_link(BASE.replace({"link.streams": 1}, snr_db=0))
+    front, zero = np.tile([0.0, 1, 0], (1, 2, 1)), np.zeros((1, 2))
+    halves = linksim.Paths(zero + 0.5 + 0j, zero, zero, front, front)
+    known, unknown = (
+        SinrForecast(link, [1], [2], leaky=False).update(halves, np.zeros(8), steady, 1e-3)
+        for steady in (np.ones(2, bool), np.zeros(2, bool))
+    )
+    np.testing.assert_allclose(10 ** (known / 10), 64, rtol=0.01)
+    assert (10 ** (unknown / 10) @ SHARES).item() == pytest.approx(32, rel=0.2)
+
+
+def test_a_link_that_estimates_its_channel_starts_with_a_lower_scheme():
+    def first(csi):
+        scenario = BASE.replace({"link.csi": csi}, snr_db=5)
+        link = make_link(scenario)
+        return LinkAdaptation(link, make_formats(scenario, link), 0.1).choice.mcs
+
+    assert first("pilots") == first("perfect") - 1

@@ -9,7 +9,7 @@ import linksim
 from linksim.modem.detectors import fitted_variances
 from linksim.modem.frames import Detection
 from linksim.modem.pilots import layout_of
-from linksim.scenario.build_modem import make_modem
+from linksim.scenario.build_link import make_modem
 from tests.helpers import normal, run
 
 DETECTORS = ["lmmse", "one-tap", "iterative"]
@@ -45,9 +45,9 @@ def scenario(detector, *changes, frames=48):
 def detected(scenario, detector=None, frames=48, **parts):
     """The data symbols that were sent, and the estimates and variances that reach the demapper."""
     simulation, rng = linksim.Simulation(scenario, **parts), np.random.default_rng(0)
-    link, index = simulation._link, np.arange(frames)
+    link, index = simulation.setup.link, np.arange(frames)
     modem, shapes = make_modem(scenario, link), np.zeros((frames, link.elements))
-    response = link.response(simulation._source.paths(index, 0.0 * index), shapes)
+    response = link.response(simulation.setup.source.paths(index, 0.0 * index), shapes)
     precoder, (form,), seen = link.precoder(shapes, None), modem.formats, []
 
     def heard(clean):
@@ -172,7 +172,7 @@ def test_a_frame_is_detected_alike_alone_and_among_others(detector):
         ]
         return Detection(*map(np.concatenate, zip(*pieces, strict=True)))
 
-    per_frame = "samples", "response", "total_noise"
+    per_frame = "samples", "response", "total_noise", "distortion"
     keys = scenario(detector, FAST, {"rx.elements": [2, 1], "snr_db": 25})
-    built_in = make_modem(keys, linksim.Simulation(keys)._link).detector
+    built_in = make_modem(keys, linksim.Simulation(keys).setup.link).detector
     assert_array_equal(detected(keys, frames=11), detected(keys, one_by_one, frames=11))

@@ -7,15 +7,15 @@ import pytest
 
 import linksim
 from linksim.modem.chain import Modem
-from linksim.modem.estimation import ChannelEstimate, estimate_channel
+from linksim.modem.estimation.equalizer import MatrixPaths, equalized
+from linksim.modem.estimation.estimator import ChannelEstimate, estimate_channel
 from linksim.modem.pilots import layout_of
 from linksim.modem.sounding import measure_taps
 from linksim.phy.batch import power
 from linksim.phy.paths import Paths
 from linksim.phy.surface import direction
 from linksim.randomness import complex_normal
-from linksim.scenario.build_modem import make_modem
-from linksim.scenario.build_radio import make_link
+from linksim.scenario.build_link import make_link, make_modem
 from tests.helpers import listed, run, scene
 
 EMBEDDED = {
@@ -139,6 +139,65 @@ def test_eight_pilots_find_strong_paths_or_admit_that_they_did_not(streams, dela
     lost = error_power(frames, estimate, truth) > frames.noise
     assert lost.mean() <= (0.25 if delays[0] else 0)
     assert (estimate.error_variance[lost] > 10 * frames.noise).all()
+
+
+SHORT = EMBEDDED | {"waveform.size": 64, "link.streams": 2}
+
+
+@pytest.mark.parametrize(
+    ("keys", "delays", "most_db", "most_paths"),
+    [
+        # It needs the distrust, the momentum, the cross-covariance and the raised bar for births.
+        (EMBEDDED | {"link.modulation": "256qam", "snr_db": 15}, [0, 1, 3], 0.28, 3.4),
+        # It needs eager steps with their falloff, the prior on a path's power, and patience.
+        (SHORT | {"snr_db": 9}, [0, 0, 1, 1, 2], 1.9, 4.3),
+        # It needs the restarts.
+        (SHORT | {"link.modulation": "qpsk", "snr_db": 20}, [10, 15], 8, 2.5),
+    ],
+    ids=["unsure", "scant", "late"],
+)
+def test_hard_frames_cost_little_snr_and_get_no_false_paths(keys, delays, most_db, most_paths):
+    dopplers_hz = [3e4, -2e4, 5e3, 0, 1e4][: len(delays)]
+    frames, truth = received(keys, draw_paths(24, delays, dopplers_hz))
+    estimate = estimate_channel(frames)
+    assert 10 * np.log10(1 + error_power(frames, estimate, truth) / frames.noise).mean() < most_db
+    assert estimate.matrix.any(axis=(2, 3)).sum(axis=1).mean() < most_paths
+
+
+@pytest.mark.parametrize("delays", [[0, 1, 3], [0, 0, 0]])
+def test_phase_noise_is_stated_as_error_and_not_fitted_by_paths(delays):
+    keys, variance = EMBEDDED | {"link.streams": 2, "snr_db": 35}, 0.0025
+    frames, _ = received(keys, draw_paths(12, delays, [3e4, -2e4, 5e3]))
+    phases = np.random.default_rng(4).normal(scale=variance**0.5, size=(12, 1, 256))
+    shaken = estimate_channel(replace(frames, samples=frames.samples * np.exp(1j * phases)))
+    white = shaken.error_variance / power(frames.samples).mean(axis=(1, 2))
+    # The error lies in the two streams' half of the four outputs, where it is twice as strong.
+    assert 0.7 * variance < np.median(white + shaken.distortion) < 2.5 * variance
+    assert shaken.matrix.any(axis=(2, 3)).sum(axis=1).mean() < 3.5
+    if not any(delays):  # On a flat channel it harms each stream alike, however weak.
+        assert np.median(shaken.distortion) > variance / 2
+
+
+@pytest.mark.parametrize("size", [16, 37])
+def test_conjugate_gradients_reach_the_dense_lmmse_solution(size):
+    rng, prefix = np.random.default_rng(5), 6
+    matrix, weights = complex_normal(rng, (2, 2, 3), 1), complex_normal(rng, (2, 4), 1)
+    paths = MatrixPaths(matrix, np.array([0, 3]), weights, np.array([0.02, -0.013]))
+    phases, n = np.exp(2j * np.pi * rng.random(prefix)), np.arange(size)
+    prefixed = np.concatenate([np.eye(size)[-prefix:] * phases[:, None], np.eye(size)])
+    dense = sum(
+        np.kron(
+            matrix[p].T * weights[p, w],
+            np.exp(2j * np.pi * paths.doppler[p] * n)[:, None]
+            * prefixed[prefix + n - paths.first_tap[p] - w],
+        )
+        for p, w in np.ndindex(weights.shape)
+    )
+    heard, nothing = complex_normal(rng, (3, size), 1), np.zeros((2, size), complex)
+    gram = dense.conj().T @ dense + np.eye(2 * size) / 10
+    expected = np.linalg.solve(gram, dense.conj().T @ heard.ravel())
+    found = equalized(paths, heard, 10.0, phases, nothing, nothing, tolerance=1e-16)
+    np.testing.assert_allclose(found.ravel(), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize(("modulation", "snr_db"), [("qpsk", -8), ("256qam", 10)])

@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp, softmax
 
 from linksim.coding.mcs import mcs_table
-from linksim.modem.payload import Coded
-from linksim.modem.soft import bit_llrs, nr_constellation, posterior
+from linksim.modem.mapping import Coded, bit_llrs, nr_constellation, posterior
 from linksim.phy.qam import QAM
 from tests.helpers import ROOT, normal, shared
 
@@ -85,5 +84,5 @@ def test_an_uncoded_run_imports_nothing_of_the_decoder():
         "print(*sys.modules)"
     )
     modules = subprocess.check_output([sys.executable, "-c", program], cwd=ROOT, text=True).split()
-    assert "linksim.modem.payload" in modules
+    assert "linksim.modem.mapping" in modules
     assert not {f"linksim.coding.{name}" for name in ("ldpc", "decoder", "shorts")} & set(modules)

@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 
 import linksim
-from linksim.morphing.forecast import forecast
 from linksim.morphing.policies import Triggered
+from linksim.morphing.predictive import _FOR_ESTIMATES, forecast
 from linksim.phy.surface import direction, separation_deg
-from linksim.studies.ideal import ideal_of
+from linksim.scenario.build_control import make_optimizer
+from linksim.scenario.build_link import make_link
+from linksim.studies.cadence.baselines import ideal_of
 from tests.helpers import ROOT, assert_same_rows, listed, run, scene
+from tests.morphing.test_objective import ONE
 
 CROSSINGS = [linksim.Scenario.load(path) for path in sorted(ROOT.glob("data/crossing_*.toml"))]
 TRAFFIC = [
@@ -84,6 +87,44 @@ def test_the_forecast_of_a_straight_course_is_exact():
     assert (
         separation_deg(arrival, truth).max() < 1e-3 < 10 < separation_deg(truth[0], truth[-1]).max()
     )
+
+
+def test_the_forecast_does_not_take_an_estimates_jitter_for_a_turn():
+    """Three reports 1 ms apart, which drift by 1°, would turn by 50° in the next 100 ms."""
+    reports = [
+        SimpleNamespace(time_s=1e-3 * n, path_id=ONE, arrival=toward, departure=toward)
+        for n, toward in enumerate(direction(np.array([[90], [90.5], [91]]), 90))
+    ]
+    arrival, _ = forecast(reports, np.array([0.1]))
+    assert separation_deg(arrival[0], reports[-1].arrival) < 10
+
+
+@pytest.mark.parametrize("optimizer", ["gradient", "multistart", "predictive"])
+def test_more_iterations_go_on_from_where_fewer_end(optimizer):
+    """So a sweep over control.iterations gives the value against the iterations."""
+    keys = {"control.optimizer": optimizer, "control.policy": "once", "metrics": []}
+    logs = [run(scene(keys | {"control.iterations": n}, duration_s=0.004)) for n in (0, 1, 3, 12)]
+    assert (np.diff([log.update_objective_after.item() for log in logs]) > 0).all()
+
+
+def test_the_forecast_forgets_a_direction_from_before_a_jump():
+    reports = [
+        SimpleNamespace(time_s=0.01 * n, path_id=ONE, arrival=toward, departure=toward)
+        for n, toward in enumerate(direction(np.array([[30], [90], [90]]), 90))
+    ]
+    np.testing.assert_allclose(forecast(reports, np.array([0.1]))[0][0], [[0, 1, 0]], atol=1e-9)
+
+
+def test_predictive_joins_the_best_transmit_shape_to_the_best_receive_shape():
+    scenario = scene({"control.optimizer": "predictive", "control.iterations": 0})
+    link = make_link(scenario)
+    starts = 1e-3 * np.array([4 * [1] + 6 * [0], 4 * [0] + 6 * [1]])
+
+    def height(shapes, rows):
+        return shapes.sum(axis=1), np.ones_like(shapes)
+
+    best = make_optimizer(scenario, link)._race(height, starts, link.limits_m, _FOR_ESTIMATES)
+    np.testing.assert_array_equal(best.shapes, np.full((1, 10), 1e-3))
 
 
 def test_predictive_stays_when_moving_gains_nothing():

@@ -21,14 +21,15 @@ CODED = {"link.coding": "ldpc", "link.streams": "adaptive", "control.objective":
         {"link.combiner": "eigen", "tx.elements": [3, 3], "rx.elements": [4, 2]},
         {"link.streams": 3, "link.mcs": 10, "channel.path_count": 2},
         {"tx.pattern": "3gpp", "control.sensing_threshold": 5},
+        {"tx.spacing_wavelengths": [1, 1], "tx.slide_wavelengths": [0.2, 0.2]},
     ],
 )
 def test_the_gradient_equals_finite_differences(keys):
     scenario = linksim.Scenario(channel={"path_count": 5}, metrics=[]).replace(CODED | keys)
     simulation = quiet_simulation(scenario)
-    link, paths = simulation._link, simulation._source.paths(ONE, np.zeros(1))
+    link, paths = simulation.setup.link, simulation.setup.source.paths(ONE, np.zeros(1))
     objective = make_optimizer(scenario, link).objective(paths)
-    shapes = link.random_shapes(np.random.default_rng(0).random(link.elements))
+    shapes = link.random_shapes(np.random.default_rng(0).random(link.entries))
     expected = differences(objective, shapes, step=1e-9)
     assert np.abs(objective(shapes[None], ONE)[1] - expected).max() < 1e-4 * np.abs(expected).max()
 

@@ -7,7 +7,7 @@ import linksim
 from linksim.morphing.ascent import ascend
 from linksim.morphing.objective import RateObjective
 from linksim.morphing.predictive import JourneyObjective
-from linksim.scenario.build_radio import make_link
+from linksim.scenario.build_link import make_link
 from tests import reference
 from tests.helpers import paths_of
 

@@ -3,10 +3,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from linksim import AFDM, OFDM, OTFS, LinksimError
-from linksim.phy.beamforming import eigen_beams
+from linksim.phy.channel import Sampling
+from linksim.phy.link import eigen_beams
 from linksim.phy.paths import Paths
 from linksim.phy.qam import BITS_PER_SYMBOL, QAM
-from linksim.phy.response import Sampling
 from linksim.phy.surface import angles_deg, direction
 from tests.helpers import normal
 

@@ -3,10 +3,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from linksim import AFDM, OFDM, OTFS
-from linksim.modem.equalizers import Whitened, per_subcarrier, whole_frame
+from linksim.modem.detectors import Whitened, per_subcarrier, whole_frame
 from linksim.phy import banded
-from linksim.phy.rate import rate_bps_hz
-from linksim.phy.response import Response
+from linksim.phy.banded import rate_bps_hz
+from linksim.phy.channel import Response
 from linksim.phy.waveforms import add_prefix, prefix_phases
 from tests import reference
 from tests.helpers import normal, response_of
@@ -119,10 +119,8 @@ def test_one_tap_equals_lmmse_without_doppler_under_an_anticyclic_prefix():
     case = Case("ofdm", LAYOUTS[1], max_doppler=0)
     waveform = AFDM(15)
     assert_allclose(waveform.prefix_phases(5), -1)
-    frames = Whitened.of(
-        *(case.response.precoded(case.v), normal(case.rng, 1, 6, 15), NOISE),
-        *(waveform, waveform.prefix_phases(5)),
-    )
+    response, received = case.response.precoded(case.v), normal(case.rng, 1, 6, 15)
+    frames = Whitened.of(response, received, NOISE, waveform, waveform.prefix_phases(5))
     assert_allclose(per_subcarrier(frames, False)[0], whole_frame(frames, False)[0], atol=1e-10)
 
 

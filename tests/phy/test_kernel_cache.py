@@ -6,7 +6,7 @@ from tests.helpers import ROOT
 
 PROBE = """
 from linksim.phy import middle
-from linksim.phy.lanes import kernel
+from linksim.phy.simd import kernel
 
 @kernel
 def width():
@@ -19,7 +19,8 @@ def test_a_kernel_is_compiled_again_only_when_source_that_it_reaches_changes(tmp
     phy = tmp_path / "linksim/phy"
     shutil.copytree(ROOT / "linksim/phy", phy, ignore=shutil.ignore_patterns("__pycache__"))
     (phy.parent / "__init__.py").touch()
-    (phy / "middle.py").write_text("from linksim.phy.far import WIDTH\n")
+    (phy / "middle").mkdir()  # A package that only re-exports the name.
+    (phy / "middle/__init__.py").write_text("from ..far import WIDTH\n")
     (phy / "probe.py").write_text(PROBE)
 
     def value_and_hits(width, unrelated):

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from linksim import AFDM, OFDM, OTFS
-from linksim.phy.response import Response
+from linksim.phy.channel import Response
 from linksim.phy.waveforms import add_prefix, prefix_phases
 from tests.helpers import shared
 

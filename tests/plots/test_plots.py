@@ -8,6 +8,7 @@ from PIL import Image
 import linksim
 from linksim import plots
 from linksim.logs import setting
+from linksim.plots import overview, style
 from tests.helpers import run, scene
 
 OF_CODED_LINKS = {"goodput", "block_errors", "streams", "mcs"}
@@ -73,25 +74,43 @@ def test_a_coded_links_plots_draw_the_logged_values(coded):
 
 
 def test_the_page_opens_with_the_setting_and_then_the_goodput(coded, tmp_path, monkeypatch):
-    monkeypatch.setattr("linksim.plots.pages._png", lambda draw: "")
+    monkeypatch.setattr("linksim.plots.pages._png", lambda *_: "")
     plots.report(linksim.load(coded), tmp_path / "a.html")
-    top, table = (tmp_path / "a.html").read_text(encoding="utf-8").split("<table>")
+    top, table = (tmp_path / "a.html").read_text(encoding="utf-8").split("<h2>Link</h2>")
     for words in (
-        "OFDM, N = 32, 625 kHz",
-        "7.5 dB",
-        "periodic, every 4 ms",
-        "LDPC",
-        "metrics = own",
+        *("3 scatterers, at up to 201 m/s. 20 ms, 80 frames, seed 0.", "OFDM, N = 32, 625 kHz"),
+        *("7.5 dB", "periodic, every 4 ms", "LDPC", "metrics = own", "morphs ±1 λ, at 1.07 m/s"),
+        *("<dt>goodput<", "<dt>gain in goodput<", "<dd>ideal<"),
     ):
         assert words in top
-    assert table.index("<td>goodput<") < table.index("block error rate") < table.index("updates")
+    assert "<td>goodput<" not in table and "Sensing" not in table
+    assert table.index("mean MCS") < table.index("<h2>Movement") < table.index("updates")
 
 
 def test_the_setting_never_states_a_varied_key_as_fixed():
-    varied = {"snr_db": [0, 5], "waveform.size": [16, 32], "control.policy": ["rigid", "once"]}
-    lines = setting.described(scene(), varied, {"detector": "mine"})
-    assert lines["SNR"] == "snr_db varies over 0 / 5" and lines["own parts"] == "detector = mine"
-    assert not re.search("N =|kHz|periodic|every|lmmse", " ".join(lines.values()))
+    other = scene({"waveform.size": 32, "control.policy": "rigid"}, snr_db=5)
+    lines = setting.described([(scenario, {"detector": "mine"}) for scenario in (scene(), other)])
+    assert lines["own parts"] == "detector = mine" and "1.07 m/s" in lines["actuator"]
+    assert not re.search("SNR|N =|kHz|periodic|rigid|every|lmmse", " ".join(lines.values()))
+
+
+def test_the_setting_names_the_impairments_and_the_actuator():
+    street = linksim.Scenario.load("street")
+    lines = setting.described([(street, {})])
+    assert lines["actuator"] == "morphs ±0.25 λ, at 0.06 m/s"
+    assert lines["hardware"] == (
+        "carrier offset 2800 Hz (0.1 ppm), timing offset 10 ns, 3GPP phase noise, "
+        "position errors 0.02 λ"
+    )
+    assert setting.described([(scene(), {"channel": "Mine"})])["hardware"] != "ideal"
+
+
+def test_names_that_are_cut_stay_distinct():
+    names = [f"a long start that they share, {a}, {'and more ' * 4}{b}" for a in "xy" for b in "12"]
+    for some in (names[:2], names[::2], names):
+        cut = style.distinct(some)
+        assert len(set(cut)) == len(some) and max(map(len, cut)) <= 35
+    assert [name[-1] for name in style.distinct(names[:2])] == ["1", "2"]
 
 
 def test_plots_draw_the_logged_values(path):
@@ -125,12 +144,10 @@ def test_many_frames_make_few_points():
 def test_the_report_is_self_contained_and_names_stay_text(path, tmp_path):
     plots.report(path, tmp_path / "a.html")
     page = (tmp_path / "a.html").read_text(encoding="utf-8")
-    assert page.count('src="data:image/png') == page.count(
-        "src="
-    ) == 16 and "http" not in page.replace("http-equiv", "")
-    assert (
-        "<script" not in page and "<b>" not in page and "&lt;script&gt;" in page and "列車" in page
-    )
+    assert page.count('src="data:image/png') == page.count("src=") == 12
+    assert "http" not in page.replace("http-equiv", "")
+    assert "<script" not in page and "&lt;script&gt;" in page and "列車" in page
+    assert "<b>.h5" not in page and "&lt;b&gt;.h5" in page
     with pytest.raises(linksim.LinksimError, match="HDF5"):
         plots.report(path, path, overwrite=True)
 
@@ -139,7 +156,18 @@ def test_a_report_of_one_random_frame(tmp_path):
     scenario = scene({"channel.scatterers": [], "rx.elements": [4, 1]}, duration_s=1e-5)
     linksim.Simulation(scenario).run(tmp_path / "a.h5")
     plots.report(tmp_path / "a.h5", tmp_path / "a.html")
-    assert "1 frames" in (tmp_path / "a.html").read_text(encoding="utf-8")
+    assert "1 frame, seed 0" in (tmp_path / "a.html").read_text(encoding="utf-8")
+    every = overview.figures(linksim.load(tmp_path / "a.h5")).values()
+    assert {draw.func for own in every for _, draw in own} == {plots.surface, plots.spectrum}
+
+
+def test_a_rigid_run_shows_no_gain_and_no_movement(tmp_path, monkeypatch):
+    monkeypatch.setattr("linksim.plots.pages._png", lambda *_: "")
+    log = run(scene({"control.policy": "rigid"}, metrics=["rate", "rigid_rate"]))
+    plots.report(log, tmp_path / "a.html")
+    page = (tmp_path / "a.html").read_text(encoding="utf-8").partition("<details>")[0]
+    assert not re.search("gain|if rigid|Movement|actuator|optimiser", page)
+    assert [line.get_label() for line in plots.rate(log, Figure().add_subplot()).lines] == ["rigid"]
 
 
 def test_the_animation_is_a_gif(path, tmp_path):

@@ -1,4 +1,4 @@
-"""The pictures of targets show the log's numbers."""
+"""The figures of targets show the log's numbers."""
 
 import numpy as np
 import pytest
@@ -6,6 +6,7 @@ from PIL import Image
 
 import linksim
 from linksim import plots
+from linksim.logs import tables
 from linksim.plots import style
 from tests.helpers import run, scene
 
@@ -53,3 +54,8 @@ def test_the_animation_has_a_panel_for_the_map(log, tmp_path):
     plots.animate(log, tmp_path / "run.gif", pictures=1)
     with Image.open(tmp_path / "run.gif") as image:
         assert image.width == 3 * 336
+
+
+def test_a_summary_with_targets_gives_the_time_of_their_soundings(log):
+    assert 0 < linksim.summary(log)["sounding_share"] == log.attrs["sounding_share"] < 1
+    assert "Targets are scored from 100 ms on" in " ".join(tables.notes(linksim.summary(log)))

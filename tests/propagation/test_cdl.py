@@ -29,7 +29,7 @@ def rows(path, model=None):
 
 
 def rays(scenario):
-    return Simulation(scenario)._source.paths(np.zeros(1, int), np.zeros(1))
+    return Simulation(scenario).setup.source.paths(np.zeros(1, int), np.zeros(1))
 
 
 @pytest.mark.parametrize("name", ["cdl_clusters.csv", "cdl_spreads.csv"])
@@ -88,6 +88,7 @@ def test_time_and_space_correlation_follow_the_angular_spectrum(model):
 def test_hundreds_of_rays_are_logged_as_clusters_and_morphing_gains():
     keys = {
         "channel.delays": "whole",
+        "channel.filter_taps": None,
         "control.policy": "once",
         "rx.morph_speed_m_s": 100,
         "tx.morph_speed_m_s": 100,
@@ -103,7 +104,12 @@ def test_naming_a_model_chooses_the_cdl_channel():
 
 
 def test_predictive_gains_on_a_sample_of_the_rays():
-    keys = {"channel.delays": "whole", "control.policy": "once", "control.optimizer": "predictive"}
+    keys = {
+        "channel.delays": "whole",
+        "channel.filter_taps": None,
+        "control.policy": "once",
+        "control.optimizer": "predictive",
+    }
     log = run(
         cdl(
             "C",

@@ -7,7 +7,7 @@ from scipy.stats import kstest
 import linksim
 from linksim.phy.surface import direction
 from linksim.propagation.trajectories import array_axes
-from linksim.scenario.build_radio import make_link
+from linksim.scenario.build_link import make_link
 from tests.helpers import assert_doppler_is_the_slope_of_the_phase, gains, run, scene
 
 C = 299_792_458

@@ -6,7 +6,7 @@ from scipy.stats import ks_2samp, kstest
 
 import linksim
 from linksim import LinksimError, LinksimWarning, Scenario
-from linksim.scenario.build_radio import make_clock, make_link
+from linksim.scenario.build_link import make_clock, make_link
 from linksim.scenario.build_scene import make_source
 from tests.helpers import assert_same_rows, gains, run
 

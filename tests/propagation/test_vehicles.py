@@ -9,7 +9,7 @@ import pytest
 import linksim
 from linksim import LinksimError, LinksimWarning
 from linksim.phy.surface import direction
-from linksim.propagation.heading import Heading
+from linksim.propagation.trajectories import Heading
 from tests.helpers import (
     assert_doppler_is_the_slope_of_the_phase,
     assert_same_rows,

@@ -1,5 +1,7 @@
 """Nothing in a track file is guessed or dropped in silence, and usual layouts are read."""
 
+import json
+import re
 import sys
 from pathlib import Path
 
@@ -203,6 +205,10 @@ def test_parquet(tracked, tmp_path, monkeypatch):
     ("content", "message"),
     [
         (CASES / "ns2.tcl", "an ns-2 mobility script.*read from CSV"),
+        (CASES / "ns2.txt", "an ns-2 mobility script"),
+        (CASES / "other_xml.plist", "<plist> is not GPX"),
+        (CASES / "sumo_wide.csv", "numbered columns.*one row for each"),
+        ("t,x1,y1,x2,y2\n0,0,0,0,3\n1,9,0,5,3", "numbered columns.*one row for each"),
         (CASES / "gnsslogger.txt", "GnssLogger.*read from CSV"),
         (CASES / "drive.nmea", "NMEA.*read from CSV"),
         (CASES / "paths.json", "JSON.*read from CSV"),
@@ -233,3 +239,40 @@ def test_a_log_without_notes_is_still_described(tracked):
     for name in [name for name in tables if name.endswith("_notes")]:
         del tables[name]
     assert describe(scenario)[1][1][:2] == ["track", "3"]
+
+
+def test_a_spreadsheets_dates_are_named_and_the_cure_works(tracked):
+    with pytest.raises(LinksimError, match='time_unit to "day"'):
+        read(tracked(CASES / "spreadsheet_dates.csv"))
+    track = read(tracked(CASES / "spreadsheet_dates.csv", time_unit="day"))["track"]
+    np.testing.assert_allclose(speeds(track), 12.5, rtol=0.02)  # its last digit is 9 ms
+
+
+def test_a_doctype_is_passed_over(tracked):
+    content = '<!DOCTYPE gpx SYSTEM "absent.dtd">' + (CASES / "smart_recording.gpx").read_text()
+    assert list(read(tracked(content, max_gap_s=20))) == ["car"]
+
+
+def test_the_vehicles_lengths_show_a_copy_of_ngsim_in_metres(tracked):
+    tracks, said = read_warned(tracked(CASES / "ngsim_metres.csv"))
+    np.testing.assert_allclose(speeds(tracks["1"]), 10)
+    assert 'length_unit to "m"' in said
+    in_feet = (CASES / "ngsim_metres.csv").read_text().replace("4.54", "14.9")
+    np.testing.assert_allclose(speeds(read_warned(tracked(in_feet))[0]["1"]), 3.048)
+    assert "cannot confirm" in " ".join(describe(tracked(in_feet, length_unit="ft"))[0])
+
+
+def test_a_z_that_may_point_down_is_named(tracked):
+    for content in (CASES / "px4_local.csv", csv("t,x,y,z", T, 5 * T, 0, -2 * T)):
+        assert "z_points" in read_warned(tracked(content))[1]
+        np.testing.assert_allclose(read(tracked(content, z_points="down"))["track"][:, 7], 2)
+        np.testing.assert_allclose(read(tracked(content, z_points="up"))["track"][:, 7], -2)
+
+
+def test_the_earths_curve_is_named_with_an_origin_that_levels_the_window(tracked):
+    said = read_warned(tracked(CASES / "long_level.csv", start_s=860))[1]
+    assert "lowers z by 285 m" in said
+    origin = json.loads(re.search(r"origin_deg = (\[.*?\])", said)[1])
+    track = read(tracked(CASES / "long_level.csv", start_s=860, origin_deg=origin))["track"]
+    np.testing.assert_allclose(track[:, 4], 800, atol=1)
+    assert not read_warned(tracked(CASES / "long_level.csv"))[1]

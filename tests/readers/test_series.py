@@ -1,5 +1,7 @@
 """A time series of paths, exported from a known geometry, must give that geometry's channel."""
 
+import runpy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ import linksim
 from linksim import LinksimError, LinksimWarning
 from linksim.errors import collected_warnings
 from tests.helpers import (
+    ROOT,
     assert_doppler_is_the_slope_of_the_phase,
     assert_same_rows,
     gains,
@@ -77,7 +80,7 @@ def test_every_convention_gives_the_same_channel(
 
 def test_a_path_is_absent_around_an_instant_that_lacks_it(table, series):
     log = run(series(table.drop(index=3 * 5 + 1)))
-    assert np.flatnonzero(gains(log)[:, 1] == 0).tolist() == list(range(32, 48))
+    assert np.flatnonzero(gains(log)[:, 1] == 0).tolist() == list(range(33, 48))
     np.testing.assert_allclose(np.abs(gains(log)[:, 0]), 3**-0.5)
 
 
@@ -218,3 +221,75 @@ def test_instants_are_never_merged_for_want_of_a_time(table, series):
 def test_the_tracks_command_describes_a_series(cli):
     shown = cli("tracks", CASES / "series.toml", "--set", "channel.series.phase_sign=1")
     assert shown.code == 0 and "200.0 to 200.0" in shown.out
+
+
+def warned(scenario):
+    with collected_warnings() as said:
+        return run(scenario), "\n".join(said)
+
+
+def assert_good_rays(scenario):
+    log = run(scenario.replace(duration_s=0.01, frame_period_s=0.0025))
+    np.testing.assert_allclose(log.path_doppler_hz, [[-2730, -2490]] * 4, atol=0.2)
+    np.testing.assert_allclose(np.angle(gains(log)[0]), [0, 1], atol=1e-6)
+
+
+def test_dopplers_of_zero_are_named_and_the_cure_gives_the_channel():
+    said = warned(case("rays_zero_doppler.csv"))[1]
+    assert "all zero" in said and 'doppler to "none"' in said and "phase_" not in said
+    assert_good_rays(case("rays_zero_doppler.csv", columns={"doppler": "none"}))
+    assert_good_rays(case("rays_good.csv"))
+
+
+def test_phases_without_the_propagation_are_cured_by_that_key_alone():
+    said = warned(case("rays_without_propagation.csv"))[1]
+    assert said.endswith("series.phase_includes_propagation = false.") and "sign" not in said
+    assert_good_rays(case("rays_without_propagation.csv", phase_includes_propagation=False))
+
+
+def test_no_setting_is_named_for_phases_that_none_explains(table, series):
+    table["Phase (deg)"] = np.random.default_rng(0).uniform(0, 360, len(table))
+    said = warned(series(table))[1]
+    assert "do not advance" in said and "channel.series" not in said
+
+
+@pytest.mark.parametrize("file", ["rays_relative_delays.csv", "rays_relative_delays_doppler.csv"])
+def test_delays_from_the_first_path_are_named(file):
+    said = warned(case(file))[1]
+    assert "each instant's first path" in said and "channel.series" not in said
+
+
+def test_relative_delays_do_no_harm_beside_whole_phases_and_dopplers(series):
+    table = pd.read_csv(CASES / "rays_good.csv")
+    table["tau"] -= table.groupby("time").tau.transform("min")
+    assert_good_rays(series(table))
+    assert "all zero" in warned(series(table.assign(a_real=1, a_imag=0, doppler=0)))[1]
+
+
+def test_a_path_is_present_at_every_instant_that_lists_it():
+    log = run(case("rays_gap.csv").replace(duration_s=0.07, frame_period_s=0.01))
+    assert (gains(log) != 0).T.tolist() == [[True] * 7, [True] * 3 + [False] + [True] * 3]
+
+
+def test_gains_without_phases_are_refused_and_the_cure_works(series):
+    with pytest.raises(LinksimError, match="gains but no phases"):
+        run(case("rays_no_phase.csv"))
+    table = pd.read_csv(CASES / "rays_no_phase.csv").assign(phase_deg=0, delay=[1e-7, 1.0001e-7])
+    log = run(series(table, phase_includes_propagation=False))
+    np.testing.assert_allclose(np.angle(gains(log)[0]), [0, -2 * np.pi * 0.28], atol=1e-6)
+
+
+@pytest.mark.parametrize("aoa_deg", [[10, 10, 10, 40, 40, 40], [10, 30, 50, 170, 150, 130]])
+def test_a_path_that_takes_over_an_id_is_not_joined_to_the_last(series, aoa_deg):
+    table = pd.DataFrame({"t": range(6), "id": 0, "gain": 1, "phase_deg": 0, "aoa": aoa_deg})
+    table[["zoa", "zod", "aod"]], table["tau"] = 90, 1e-7
+    with pytest.warns(LinksimWarning, match="faster than any path can"):
+        assert series(table)._tables()["series"][:, 2].tolist() == [1, 0, 0] * 2
+
+
+def test_a_morphed_array_in_a_traced_street_has_sionnas_own_channel(tmp_path, monkeypatch):
+    pytest.importorskip("sionna.rt", reason="scenarios/sionna_rt.py needs `pip install sionna-rt`")
+    monkeypatch.chdir(tmp_path)
+    with collected_warnings() as said:
+        script = runpy.run_path(str(ROOT / "scenarios/sionna_rt.py"))
+    assert script["median"] < -40 and all("last one instant" in each for each in said)

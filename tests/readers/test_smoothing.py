@@ -140,3 +140,56 @@ def test_lost_reception_is_absent_unless_bridged(tracked):
     tracks, said = read_warned(tracked(CASES / "lost_reception.gpx"))
     assert tracks["Ride"][:, 1].sum() == 2 and "max_gap_s" in said
     assert read(tracked(CASES / "lost_reception.gpx", max_gap_s=10))["Ride"][:, 1].sum() == 1
+
+
+SECONDS, TENTHS = np.arange(119.0), np.arange(1190) / 10
+
+
+def worst_error(tmp_path, time_s, position_m):
+    """The largest error of the velocity in m/s, for a record of the benchmark's drive."""
+    track = drives.read(np.column_stack([time_s, position_m]), tmp_path / "drive.csv")
+    at_s = np.linspace(track[0, 0], track[-1, 0], 7 * len(track))
+    return np.linalg.norm(velocities(track)[:, :2] - drives.drive(at_s)[1], axis=1).max()
+
+
+def test_rounding_that_shows_only_now_and_then_is_smoothed(tracked):
+    track = read(tracked(csv("t,x,y", SECONDS, (10.05 * SECONDS).round(), 0)))["track"]
+    np.testing.assert_allclose(speeds(track), 10.05, atol=0.01)
+
+
+def test_a_long_stop_does_not_hide_the_noise_of_the_drive(tracked):
+    time_s = TENTHS[:900]
+    moving_s, noise_m = time_s.clip(max=20), np.random.default_rng(0).normal(0, 0.1, (2, 900))
+    x, y = (10 * moving_s - moving_s**2 / 4, 0 * time_s) + noise_m * (time_s < 20)
+    track = read(tracked(csv("t,x,y", time_s, x, y)))["track"]
+    np.testing.assert_allclose(track[:, 5], 10 - moving_s / 2, atol=0.3)
+
+
+def test_a_log_that_repeats_every_fix_keeps_its_stop(tmp_path):
+    assert worst_error(tmp_path, TENTHS, drives.drive(TENTHS // 0.5 * 0.5)[0]) < 0.5
+
+
+@pytest.mark.parametrize(("spike_m", "shift_m"), [(0, 0.2), (0.4, 0.15)])
+def test_a_slight_jump_is_spread_with_the_spike_beside_it(tmp_path, spike_m, shift_m):
+    off_m = spike_m * (TENTHS == 50) + shift_m * (TENTHS > 50)
+    assert worst_error(tmp_path, TENTHS, drives.drive(TENTHS)[0] + np.outer(off_m, [0, 1])) < 0.5
+
+
+def test_the_spline_is_stiffer_on_the_straights_than_at_manoeuvres(tmp_path):
+    """With one stiffness throughout, the error is 0.057 m/s."""
+    rows = drives.recorded(1, 0.04, 0.1)
+    assert drives.velocity_error(drives.read(rows, tmp_path / "drive.csv")) < 0.048
+
+
+def test_a_loggers_common_long_pauses_are_bridged(tracked):
+    time_s = np.cumsum(np.tile([1, 1, 1, 40], 10))
+    tracks, _ = read_warned(tracked(csv("t,x,y", time_s, 10 * time_s, 0)))
+    np.testing.assert_allclose(speeds(tracks["track"]), 10)
+
+
+def test_a_simulators_dawdling_is_no_noise_and_its_rounding_no_stale_fix(tracked):
+    x = np.cumsum(1.2 - np.random.default_rng(0).uniform(0, 0.1, 300)).round(2)
+    track = read(tracked(csv("timestep_time,x,y", TENTHS[:300], x, 0)))["track"]
+    assert np.std(track[:, 5] - np.gradient(x, 0.1)) < 0.12
+    slow = csv("timestep_time,x,y,speed", TENTHS[:200], (0.7 * TENTHS[:200]).round(1), 0, 0.7)
+    assert len(read(tracked(slow))["track"]) == 200

@@ -8,7 +8,7 @@ import pytest
 
 import linksim
 from linksim import LinksimError, LinksimWarning
-from linksim.readers import opening
+from linksim.readers import files
 from tests.helpers import (
     assert_doppler_is_the_slope_of_the_phase,
     assert_same_rows,
@@ -141,6 +141,13 @@ def test_vehicles_come_and_go_without_rescaling_and_doppler_follows_phase(tracke
     assert_doppler_is_the_slope_of_the_phase(log, 0.1)
 
 
+def test_a_track_is_present_at_both_ends_of_each_piece(tracked):
+    rows = [(t, 20 * t, 30) for t in (0, 0.1, 0.2, 0.3, 0.7, 0.8, 0.9)]
+    scenario = tracked(text("t,x,y", rows), {"duration_s": 1, "frame_period_s": 0.1}, max_gap_s=0.2)
+    with pytest.warns(LinksimWarning, match="gap|no path"):
+        assert np.flatnonzero(gains(run(scenario))[:, 0]).tolist() == [0, 1, 2, 3, 7, 8, 9]
+
+
 def test_a_terminal_follows_a_track_that_covers_the_run(tracked):
     keys = {"rx.track": "a", "rx.track_offset_m": [0, 0, 2], "channel.line_of_sight": True}
     log = run(tracked(CLEAN, keys))
@@ -187,6 +194,16 @@ def test_a_real_stop_is_no_glitch_and_stands_still(tracked):
     x = np.cumsum([0, 12, 8, 4, 0, 0, 0, 2, 4, 6, 8])
     track = read(tracked(text("t,x,y", [(t, at, 0) for t, at in enumerate(x)])))["track"]
     assert len(track) == 11 and not track[3:7, 5].any()
+
+
+def test_decimal_commas_may_be_mixed_with_points_that_cannot_group(tracked):
+    assert read(tracked("t;x;y\n0;1.5e-1;0\n0,5;4,15;0"))["track"][:, 2].tolist() == [0.15, 4.15]
+    with pytest.raises(LinksimError, match=r"'1\.500' could be decimal"):
+        read(tracked("t;x;y\n0;1.500;0\n0,5;4,15;0"))
+
+
+def test_an_empty_column_of_ids_leaves_one_track(tracked):
+    assert read(tracked("t,id,x,y\n0,,0,0\n1,,8,0"))["track"][:, 5].tolist() == [8, 8]
 
 
 def test_an_id_that_numbers_the_rows_is_named(tracked):
@@ -237,7 +254,7 @@ def test_the_limits_on_size(tracked, monkeypatch):
         file.truncate(101_000_000)
     with pytest.raises(LinksimError, match="limit of 100 MB"):
         read(scenario)
-    monkeypatch.setattr(opening, "MOST_POINTS", 10)
+    monkeypatch.setattr(files, "MOST_POINTS", 10)
     with pytest.raises(LinksimError, match="limit of 10 points"):
         read(tracked(sumo()))
     assert list(read(tracked(sumo(), ids=["b"]))) == ["b"]

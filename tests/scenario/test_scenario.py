@@ -9,7 +9,7 @@ import pytest
 
 import linksim
 from linksim import LinksimError, LinksimWarning, Scenario
-from linksim.scenario.dotted_keys import parse_values
+from linksim.scenario.dotted import parse_values
 from linksim.scenario.storage import preset_text
 from tests.helpers import listed, run, scene
 

@@ -5,10 +5,10 @@ import pytest
 import xarray as xr
 
 from linksim import LinksimError, Scenario, Simulation
-from linksim.logs.dataset import scenario_of
-from linksim.scenario.dotted_keys import all_keys, get_key, parse_value, parse_values
+from linksim.logs.selection import scenario_of
+from linksim.scenario.dotted import all_keys, get_key, parse_value, parse_values
 from linksim.scenario.scenario import stored_value
-from linksim.scenario.units import dimension_of
+from linksim.scenario.values import dimension_of
 from tests.helpers import scene
 
 SPACING = "waveform.subcarrier_spacing_hz"

@@ -6,14 +6,13 @@ import numpy as np
 import pytest
 
 import linksim
-from linksim.phy.response import Response
-from linksim.phy.surface import direction, separation_deg
+from linksim.phy.channel import Response
+from linksim.phy.surface import Surface, direction, separation_deg
 from linksim.sensing import music
-from linksim.sensing.bounds import arrival_bound_deg, source_covariance
 from linksim.sensing.grid import Grid, SearchRange
-from linksim.sensing.scoring import assigned_errors_deg
+from linksim.sensing.scoring import arrival_bound_deg, assigned_errors_deg, source_covariance
 from tests import reference
-from tests.helpers import listed, normal, run, scene, surface
+from tests.helpers import assert_same_rows, listed, normal, run, scene, surface
 
 AZIMUTH, ZENITH = np.array([52.3, 118.9]), np.array([71.7, 104.1])
 TWO = [
@@ -108,7 +107,7 @@ def test_a_window_averages_frames_but_not_across_a_move():
     assert float(eight.music_error_deg.mean() / one.music_error_deg.mean()) == pytest.approx(
         8**-0.5, 0.25
     )
-    window = music.Window(surface(), 3)
+    window = music.CovarianceAverager(surface(), 3)
     shapes = np.array([0, 0, 0, 0, 0.5, 0.5])[:, None] * np.ones(4)
     assert window.average(np.ones((6, 4, 4), complex), shapes)[1].tolist() == [1, 2, 3, 3, 1, 2]
 
@@ -232,3 +231,77 @@ def test_a_search_too_narrow_for_grating_lobes_has_neither_warning_nor_flag():
     keys |= {"sensing.azimuth_deg": [65, 115], "sensing.zenith_deg": [65, 115]}
     log = run(listed([{"aoa_azimuth_deg": 100}], keys, snr_db=20))
     assert not log.music_aliased.any() and log.music_error_deg.max() < 1
+
+
+SPARSE = [[0, 0], [1.3, 0.2], [2.9, -0.4], [0.4, 1.7], [2.1, 1.1], [3.3, 2.6]]
+SLIDING = {"rx.spacing_wavelengths": [1.25, 1.25], "rx.slide_wavelengths": [0.3, 0.3]}
+
+
+def hexagons(apart):
+    return [[apart * (i + j / 2), round(apart * j * 0.866, 3)] for i in range(3) for j in range(3)]
+
+
+@pytest.mark.filterwarnings("ignore:.*Sliding removes most")
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"rx.layout_wavelengths": SPARSE, "control.policy": "rigid"},
+        {"rx.layout_wavelengths": SPARSE, "rx.slide_wavelengths": [0.2, 0]},
+        SLIDING | {"rx.morph_range_wavelengths": [0, 0], "rx.elements": [3, 3]},
+    ],
+)
+def test_the_error_meets_the_bound_on_any_layout_and_with_sliding(keys):
+    log = run(listed(TWO, SENSING | keys, snr_db=30, duration_s=0.04))
+    ratio = np.sqrt((log.music_error_deg**2).mean() / (log.aoa_bound_deg**2).mean())
+    assert float(ratio) == pytest.approx(1, abs=0.1) and not log.music_aliased.any()
+
+
+def test_sliding_lifts_grating_lobes_but_not_the_mirror_whatever_the_burst():
+    keys = SENSING | SLIDING | {"rx.morph_range_wavelengths": [0, 0], "rx.elements": [3, 3]}
+    keys |= {"sensing.azimuth_deg": [-180, 180], "sensing.window_frames": 2}
+    scenario = listed(TWO, keys | {"control.policy": "periodic"}, snr_db=30, duration_s=0.004)
+    with pytest.warns(linksim.LinksimWarning) as caught:
+        log, single = run(scenario), run(scenario, burst_frames=1)
+    assert "mirror" in str(caught[0].message) and "Sliding removes" in str(caught[1].message)
+    assert log.music_mirrored.all() and log.music_aliased[0] and log.rx_slide_m[-1].any()
+    assert not log.music_aliased[-1] and log.music_error_deg[-1].max() < 0.5
+    assert_same_rows(log, single)
+
+
+@pytest.mark.parametrize(
+    ("layout", "lobes"),
+    [
+        (hexagons(0.57), False),
+        (hexagons(0.59), True),
+        ([[0, 0], [1.5, 0], [2.5, 0]], False),
+        ([[0, 0], [1.4, 0], [3.5, 0]], True),
+        ([[0.35 * i, 0.35 * i] for i in range(4)], False),
+        ([[0.36 * i, 0.36 * i] for i in range(4)], True),
+        (SPARSE, False),
+        ([[0, 0]], False),
+    ],
+)
+def test_grating_lobes_follow_from_the_lattice_that_the_elements_lie_on(layout, lobes):
+    """Hexagons have them from λ / √3 apart, and a row if its gaps share a divisor above λ / 2."""
+    array = Surface(None, None, (0, 0), 1.0, layout_m=tuple(map(tuple, layout)))
+    assert Grid(array, SearchRange()).has_grating_lobes == lobes
+
+
+@pytest.mark.parametrize(
+    ("layout", "words"),
+    [
+        (hexagons(1), "rx.layout_wavelengths makes grating lobes"),
+        ([[0.3 * i, 0.3 * i] for i in range(5)], "flat row"),
+        (SPARSE[:3], "Add to rx.layout_wavelengths"),
+    ],
+)
+def test_the_warnings_know_a_layout(layout, words):
+    with pytest.warns(linksim.LinksimWarning, match=words):
+        linksim.Simulation(listed(TWO, {"rx.layout_wavelengths": layout, "metrics": ["angles"]}))
+
+
+def test_a_declared_angle_is_one_of_the_three_that_place_a_target():
+    rows = scene({"tx.elements": [4, 1], "rx.elements": [4, 1], "metrics": ["targets"]})
+    with pytest.warns(linksim.LinksimWarning, match="measure 2"):
+        linksim.Simulation(rows)
+    linksim.Simulation(rows.replace({"sensing.zenith_deg": [90, 90]}))

@@ -1,5 +1,7 @@
 import json
+import re
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +12,13 @@ from scipy import stats
 
 import linksim
 from linksim.logs import cadence_tables
+from linksim.logs.metrics import formatted, named
 from linksim.plots import cadence as figures
 from linksim.plots import pages, style
-from linksim.studies import rivals
-from linksim.studies.axes import Axes
-from linksim.studies.runs import Run
-from linksim.studies.variants import Design
+from linksim.studies.cadence import baselines
+from linksim.studies.cadence.design import Axes, Design
+from linksim.studies.folder import Job
+from linksim.studies.parts import Packed
 from tests.helpers import listed, run, scene
 from tests.studies.test_growth import RELEASED
 
@@ -36,10 +39,11 @@ def gain_interval(folder, point, flat, name, from_s):
     return pytest.approx([np.mean(gains) - half, np.mean(gains) + half], abs=1e-9)
 
 
-def test_a_small_study_with_every_axis(tmp_path, monkeypatch):
-    monkeypatch.setattr(rivals, "_SCENES", 4)
-    monkeypatch.setattr(style, "save", lambda figure, stem: stem.with_suffix(".png").touch())
-    monkeypatch.setattr(pages, "_png", lambda draw: "")
+def test_a_small_study_with_every_axis(tmp_path, monkeypatch, in_process):
+    monkeypatch.setattr(baselines, "_SCENES", 2)
+    monkeypatch.setattr(baselines, "_IDEAL_FRAMES", 10)
+    monkeypatch.setattr(style, "save", lambda figure, path, overwrite: path.touch())
+    monkeypatch.setattr(pages, "_png", lambda *_: "")
     scenario = scene(SPARSE | {"control.period_s": 0.02}, duration_s=0.1)
     axes = {"period_s": ["10 ms", 0.06], "speed_m_s": [0], "morph_speed_m_s": [0.05]}
     axes |= {"latency_s": np.array([0.01]), "snr_db": [], "optimizer": ["predictive"]}
@@ -48,6 +52,7 @@ def test_a_small_study_with_every_axis(tmp_path, monkeypatch):
     assert study["unjudged_periods_s"] == [0.06] and study["period_s"] != 0.06
     assert "60 ms could not be judged" in study["conclusion"] and "MUSIC" in study["conclusion"]
     assert len(list(tmp_path.glob("*.png"))) >= 9
+    assert study["conclusion"].count("\n\n") == 2
     assert study["conclusion"] in (tmp_path / "report.html").read_text(encoding="utf-8")
 
     def logs(**keys):
@@ -64,7 +69,7 @@ def test_a_small_study_with_every_axis(tmp_path, monkeypatch):
         assert ends == gain_interval(tmp_path, point, flat, "rate_bps_hz", 0.02)
     assert wide["found_share"] < flat["found_share"] and not wide["travel_m"]
     assert flat["share_of_ideal_gain"] == 0 < centre["share_of_ideal_gain"] < 1.02
-    assert len(pd.read_csv(tmp_path / "cadence.csv")) == len(study["points"]) + 3
+    assert len(pd.read_csv(tmp_path / "cadence.csv")) == len(study["points"]) + 5
 
     ax = figures.rate_against_period(study, Figure().add_subplot())
     (_, low), (_, high) = ax.containers[-1][2][0].get_segments()[1]
@@ -73,12 +78,14 @@ def test_a_small_study_with_every_axis(tmp_path, monkeypatch):
         linksim.cadence(scenario, tmp_path, axes=NONE)
 
 
-def test_with_one_path_morphing_does_not_pay(tmp_path, quick_cadence):
+def test_with_one_path_morphing_does_not_pay(tmp_path, quick_cadence, capsys):
     scenario = listed([{"doppler_hz": 3e3}], SPARSE)
-    study = linksim.cadence(scenario, tmp_path, seeds=2, axes=NONE)
+    study = linksim.cadence(scenario, tmp_path, seeds=2, axes=NONE, progress=lambda *_: None)
     assert study["conclusion"].startswith("Morphing does not pay here")
     assert study["period_s"] is None and study["points"][0]["share_of_ideal_gain"] is None
-    assert study["seeds"] == [0, 1]
+    assert study["seeds"] == [0, 1] and study["movement"] is None
+    assert "no room to slide" in study["notes"][-1]
+    assert re.fullmatch(r"This study should take about \d+ min.*\n", capsys.readouterr().err)
 
 
 def test_a_coded_study_of_an_own_optimiser_resumes_until_it_changes(tmp_path, quick_cadence):
@@ -114,11 +121,74 @@ def test_the_rivals_are_the_best_of_their_kind():
     keys = {"tx.elements": [2, 1], "rx.elements": [2, 1], "metrics": ["rate"]}
     keys |= {f"{end}.morph_range_wavelengths": [-2, 2] for end in ("tx", "rx")}
     scenario = listed(paths, keys)
-    wide, fixed = (best([Run(scenario)], 0) for best in (rivals.best_spacing, rivals.best_shape))
+    wide, fixed = (
+        best([Job(scenario)], 0) for best in (baselines.best_spacing, baselines.best_shape)
+    )
     assert wide["tx.spacing_wavelengths"] == [0.5 / 0.4] * 2
     for changes in (wide, fixed):
         rate = run(scenario.replace(changes)).rate_bps_hz.mean()
         assert float(rate) == pytest.approx(2 * np.log2(1 + 10 * 4 / 2), rel=1e-3)
+
+
+def test_a_scenario_that_slides_on_a_free_layout_meets_rivals_with_the_same_errors(
+    tmp_path, quick_cadence
+):
+    """The paths lie evenly about the normal, so morphing changes nothing and sliding can."""
+    paths = [
+        {"aoa_azimuth_deg": angle, "aod_azimuth_deg": angle, "doppler_hz": doppler_hz}
+        for angle, doppler_hz in ((60, 0), (120, 700))
+    ]
+    keys = SPARSE | {"link.streams": 2, "link.frequency_offset_hz": 300, "duration_s": 0.04}
+    for end in ("tx", "rx"):
+        keys |= {
+            f"{end}.layout_wavelengths": [[0, 0], [1.2, 0]],
+            f"{end}.slide_wavelengths": [0.3, 0],
+            f"{end}.morph_range_wavelengths": [0, 0],
+            f"{end}.position_error_wavelengths": 0.004,
+        }
+    scenario = listed(paths, keys | {"control.optimizer": "multistart"})
+    study = linksim.cadence(scenario, tmp_path, seeds=3, max_seeds=3, axes=NONE)
+    movement, (flat,) = study["movement"], cadence_tables.group(study, "flat")
+    assert not study["failures"] and list(study["rivals"]) == ["wide", "fixed", "compact"]
+    assert (movement["pays"], movement["better"]) == (["sliding"], "sliding")
+    assert movement["morphing"]["movement_gain_bps_hz"] == pytest.approx(0, abs=1e-6)
+    for point in (movement["sliding"], study["rivals"]["fixed"], study["rivals"]["wide"]):
+        assert point["rate_mean_bps_hz"] == pytest.approx(2 * np.log2(1 + 10 * 4 / 2), rel=3e-3)
+    assert flat["share_of_ideal_gain"] == pytest.approx(0, abs=1e-9)
+    assert "±0.3 λ at 1.07 m/s" in study["conclusion"]
+    assert study["conclusion"].endswith("Morphing does not pay. Sliding pays.")
+
+
+def test_the_built_in_optimisers_get_separate_boxes_where_the_users_overlap():
+    keys = {"tx.spacing_wavelengths": [1, 1], "tx.slide_wavelengths": [2, 0.1]}
+    scenario = scene(keys)
+    design = Design(scenario, Axes.of(scenario, {}, {"optimizer": Packed.of("optimizer", abs)}, {}))
+    theirs = replace(design.centre, optimizer="gradient")
+    assert design.job(design.centre, 0).scenario.tx.slide_wavelengths == (2, 0.1)
+    assert design.job(theirs, 0).setup().scenario.tx.slide_wavelengths == (0.25, 0.1)
+
+
+def test_the_street_gets_periods_for_its_slow_actuator_and_runs_no_array_twice():
+    scenario = linksim.Scenario.load("street")
+    design = Design(scenario, Axes.of(scenario, {}, {}, {}))
+    assert [each.period_s for each in design.periods] == [0.02, 0.05, 0.1]
+    assert design.first_alike(design.movements["morphing"]) == design.centre
+    assert len(set(map(design.first_alike, design.variants))) == 8
+    sliding = design.job(design.movements["sliding"], 1).scenario.rx
+    assert (sliding.slide_wavelengths, sliding.morph_range_wavelengths) == ((0.25, 0.25), (0, 0))
+
+
+def test_tables_and_figures_neither_hide_errors_nor_flatter_a_share():
+    assert formatted({"bler": 2 / 5000, "block_errors": 2}, "bler") == "0.0004"
+    name = "share_of_best_gain"
+    points = [
+        {"keys": {"optimizer": "a", "period_s": period_s}} | named(name, interval)
+        for period_s, interval in ((0.01, (1, 1, 1)), (0.02, (0.95, None, 1)))
+    ]
+    assert "no lower end" in formatted(points[1], name)
+    study = {"points": points, "groups": {"verdict": [0, 1]}, "keep": 0.9}
+    ax = figures.share_against_period(study, Figure().add_subplot())
+    assert ax.collections[-1].get_segments()[0].tolist() == [[20, 0], [20, 0.95]]
 
 
 def test_in_renewing_traffic_only_the_verdict_and_named_axes_get_long_runs():
@@ -145,17 +215,22 @@ def test_a_released_study_opens_and_is_set_aside_when_run_again(tmp_path, cli, q
 
 def test_the_terminals_table_stays_small_however_many_periods_there_are():
     def point(**keys):
-        names = "gain_over_rigid_bps_hz", "lead_bps_hz", "share_of_best_gain", "found_share"
-        ends = {"": 1.0, "_low": -0.999, "_high": 1.0}
+        names = "gain_over_rigid_bps_hz", "lead_bps_hz", "share_of_best_gain", "rate_mean_bps_hz"
+        ends = {"": 0.5, "_low": 0.001, "_high": 0.999}
         keys = {"policy": "periodic", "optimizer": "long" * 20, "period_s": 0.01234} | keys
-        return {name + end: ends[end] for name in names for end in ends} | {"keys": keys}
+        values = {name + end: ends[end] for name in names for end in ends}
+        return values | {"keys": keys, "logs": [keys]}
 
-    wide = {"array": "wide", "tx.spacing_wavelengths": [1.25, 1.25]}
+    wide = {f"{end}.spacing_wavelengths": [1.25, 1.25] for end in ("tx", "rx")}
+    wide |= {f"{end}.morph_range_wavelengths": [-0.375, 0.375] for end in ("tx", "rx")}
+    rivals = {name: point(policy="rigid", array=name) for name in ("compact", "wide", "fixed")}
     study = {
+        "scenario": scene().to_dict(),
         "points": [*(point(period_s=n / 777) for n in range(1, 41)), point(policy="rigid")],
         "groups": {"verdict": range(40), "flat": [40]},
-        "rivals": {"wide": point(policy="rigid", **wide), "fixed": point(policy="rigid", array="")},
-        "morphing_wide": point(**wide),
+        "rivals": rivals,
+        "morphing_wide": point(array="wide", **wide),
+        "movement": {kind: point(array=kind, **wide) for kind in ("morphing", "sliding")},
         "period_s": 30 / 777,
     }
     table = cadence_tables.brief(study)

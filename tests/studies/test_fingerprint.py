@@ -4,6 +4,7 @@ import sys
 
 import pytest
 
+import linksim
 from linksim.studies.fingerprint import fingerprint
 from tests.helpers import ROOT
 
@@ -112,3 +113,32 @@ def test_the_users_own_modules_are_followed(source, tmp_path, monkeypatch):
         assert digest(source) != before
     finally:
         del sys.modules["mine"]
+
+
+def test_a_library_outside_site_packages_is_not_the_users_code(tmp_path, monkeypatch):
+    """As with a .pth file. The user's module beside it, which no installer recorded, is."""
+    (tmp_path / "heavy").mkdir()
+    (tmp_path / "heavy/__init__.py").write_text("def layer():\n    return 1\n")
+    (tmp_path / "heavy-2.0.dist-info").mkdir()
+    (tmp_path / "heavy-2.0.dist-info/RECORD").write_text("heavy/__init__.py,,\n")
+    (tmp_path / "agent.py").write_text("import heavy\ndef act():\n    return heavy.layer()\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    try:
+        import agent
+
+        assert fingerprint(agent.act)[1] == [agent]
+    finally:
+        del sys.modules["agent"], sys.modules["heavy"]
+
+
+def test_linksims_layout_and_version_do_not_count_but_a_scenarios_keys_do(monkeypatch):
+    source = (
+        "import linksim\nfrom linksim import Paths, load\nS = linksim.Scenario(snr_db=3)\n"
+        "part = lambda: (linksim, Paths, load, S, S.tx)"
+    )
+    before = digest(source)
+    assert digest(source.replace("=3", "=4")) != before
+    monkeypatch.setattr(linksim.Paths, "__module__", "linksim.elsewhere")
+    monkeypatch.setattr(linksim.load, "__code__", (lambda path: None).__code__)
+    monkeypatch.setattr(linksim, "__version__", "9")
+    assert digest(source) == before

@@ -1,8 +1,9 @@
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import linksim
-from linksim.studies import paper_rates
+from linksim.studies.paper import experiments
 
 # Gains over rigid in bit/s/Hz at 10 dB and N = 16, found by an independent dense implementation.
 INDEPENDENT = [
@@ -18,10 +19,10 @@ def test_the_gains_agree_with_an_independent_implementation(
     azimuths, paths, random, optimised, monkeypatch
 ):
     free = "optimised, no constraint"
-    monkeypatch.setattr(paper_rates, "_OPTIMISED", {free: paper_rates._OPTIMISED[free]})
-    monkeypatch.setattr(paper_rates, "_RESAMPLES", 10)
+    monkeypatch.setattr(experiments, "_OPTIMISED", {free: experiments._OPTIMISED[free]})
+    monkeypatch.setattr(experiments, "_RESAMPLES", 10)
     keys = {"channel.azimuth_deg": azimuths, "channel.path_count": paths, "waveform.size": 16}
-    tables = paper_rates.rates_and_gains(
+    tables = experiments.rates_and_gains(
         linksim.Scenario.load("paper", keys | {"duration_s": 0.06})
     )
     gains = (
@@ -35,7 +36,10 @@ def test_the_gains_agree_with_an_independent_implementation(
     assert (rates.max() - rates.min()).max() < 1e-9
 
 
-def test_every_table_and_figure_is_written(tmp_path, monkeypatch):
+def test_every_table_and_figure_is_written(tmp_path, monkeypatch, in_process):
+    monkeypatch.setattr(experiments, "_RESAMPLES", 10)
+    # Every figure is still drawn, but without the two trial draws that fit its margins.
+    monkeypatch.setattr(Figure, "get_layout_engine", lambda figure: None)
     for name, few in (
         ("_SENSING_SNRS_DB", (10,)),
         ("_BIT_ERROR_SNRS_DB", (10,)),
@@ -43,7 +47,7 @@ def test_every_table_and_figure_is_written(tmp_path, monkeypatch):
         ("_GOODPUT_SNRS_DB", (10,)),
         ("_ALLOWANCES", (0.02,)),
     ):
-        monkeypatch.setattr(f"linksim.studies.paper.{name}", few)
+        monkeypatch.setattr(f"linksim.studies.paper.study.{name}", few)
     tables = linksim.paper(tmp_path, draws=8)
     assert {path.stem for path in tmp_path.glob("*.csv")} == set(tables)
     assert [len(list(tmp_path.glob(f"*.{kind}"))) for kind in ("png", "pdf")] == [11, 11]

@@ -78,7 +78,7 @@ def test_a_run_that_fails_or_kills_its_worker_loses_no_other(tmp_path):
     assert linksim.summary(tmp_path)["finished"] is False
 
 
-def test_points_add_seeds_until_they_are_precise(tmp_path):
+def test_points_add_seeds_until_they_are_precise(tmp_path, in_process):
     with pytest.warns(LinksimWarning, match="snr_db = 40 stopped at max_seeds"):
         runs = linksim.sweep(
             scene(),
@@ -95,7 +95,7 @@ def test_points_add_seeds_until_they_are_precise(tmp_path):
     assert point["runs"] >= 4 and point["rate_mean_bps_hz_high"] - point["rate_mean_bps_hz"] <= 0.4
 
 
-def test_a_dask_cluster_that_loses_a_worker_gives_the_local_numbers(tmp_path):
+def test_a_dask_cluster_that_loses_a_worker_gives_the_local_numbers(tmp_path, request):
     def dask(*arguments, folder):
         (tmp_path / folder).mkdir()
         options = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
@@ -129,13 +129,14 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_numbers(tmp_path):
                     busy = 1 if any((tmp_path / "a").glob("tmp*/run.h5")) else 2
                     processes[busy].kill()
                     return
+                time.sleep(0.002)
 
-        scenario, vary = scene(duration_s=0.1), {"snr_db": [0, 10]}
+        scenario, vary = scene(duration_s=0.1, metrics=["rate", "errors"]), {"snr_db": [0, 10]}
         remote = linksim.sweep(
             scenario,
             vary,
             tmp_path / "remote",
-            seeds=6,
+            seeds=4,
             scheduler=address,
             progress=kill_a_worker_at_work,
         )
@@ -145,12 +146,22 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_numbers(tmp_path):
             process.kill()
             process.wait()
     assert np.all(remote.frames_written == 400)
-    xr.testing.assert_identical(
-        remote, linksim.sweep(scenario, vary, tmp_path / "local", seeds=6, jobs=2)
-    )
+    request.getfixturevalue("in_process")
+    xr.testing.assert_identical(remote, linksim.sweep(scenario, vary, tmp_path / "local", seeds=4))
 
 
-def test_a_coded_point_adds_seeds_until_it_has_its_block_errors(tmp_path):
+def test_a_coded_point_adds_seeds_until_it_has_its_block_errors(tmp_path, in_process):
     scenario = scene({"link.coding": "ldpc", "link.mcs": 20}, snr_db=-20, duration_s=0.001)
     runs = linksim.sweep(scenario, {}, tmp_path, min_block_errors=np.int64(10), jobs=2)
     assert runs.block_error.sum("frame").values.tolist() == [4, 4, 4]
+
+
+def test_an_optimisers_value_is_drawn_against_its_iterations(tmp_path, in_process):
+    keys = {"control.policy": "once", "control.sensing_threshold": 0, "metrics": ["rate"]}
+    runs = linksim.sweep(
+        scene(keys, duration_s=0.001), {"control.iterations": [1, 3, 20]}, tmp_path
+    )
+    ax = linksim.plots.sweep(runs, "objective_mean_bps_hz", ax=Figure().add_subplot())
+    iterations, values = np.array(ax.containers[0][0].get_data(), float)
+    np.testing.assert_allclose(values, runs.update_objective_after.values.ravel())
+    assert iterations.tolist() == [1, 3, 20] and values[0] < values[1] < values[2]

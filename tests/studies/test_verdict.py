@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from linksim.studies.runs import more_seeds
-from linksim.studies.verdict import Verdict, share_of_best
+from linksim.studies.cadence.verdict import Movement, Verdict, share_of_best
+from linksim.studies.folder import more_seeds
 
 
 def gains(shares, seeds, rng, noise=0.03):
@@ -46,3 +46,23 @@ def test_who_wins(wide, noise, winner):
     verdict = Verdict.of(every, rivals, 10, 0.9)
     assert (verdict.winner, verdict.rival, verdict.period_s) == (winner, "wide", 10)
     assert verdict.in_doubt == (winner == "undecided")
+
+
+def test_no_period_is_recommended_for_a_gain_that_is_not_established():
+    gain = np.array([2.35, 2.77])  # 2.56 ± 2.67
+    verdict = Verdict.of({10: gain, 20: 0.99 * gain}, {"flat": np.zeros(2)}, 10, 0.9)
+    assert verdict.period_s is None and not verdict.shares and verdict.in_doubt
+
+
+@pytest.mark.parametrize(
+    ("morphing", "pays", "undecided", "better"),
+    [
+        ([0.02, 0.03, 0.04], ["sliding"], [], "sliding"),
+        ([0.5, -0.4, 0.2], ["sliding"], ["morphing"], None),
+        ([2.0, 2.1, 2.2], ["morphing", "sliding"], [], "morphing"),
+    ],
+)
+def test_which_movement_pays(morphing, pays, undecided, better):
+    gains = {"morphing": np.array(morphing), "sliding": np.array([1.0, 1.1, 1.15])}
+    movement = Movement.of(gains, rigid_bps_hz=10)
+    assert (movement.pays, movement.undecided, movement.better) == (pays, undecided, better)

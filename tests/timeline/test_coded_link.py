@@ -11,7 +11,6 @@ from tests.helpers import assert_same_rows, listed, run, scene
 
 CODED = {"link.coding": "ldpc", "waveform.size": 64}
 ADAPTIVE = CODED | {"link.streams": "adaptive"}
-STILL = {"position_m": [5, 30, 0]}
 BLIND = ADAPTIVE | {"control.csi": "estimated", "link.pilot_layout": "embedded"}
 
 
@@ -56,6 +55,19 @@ def test_results_ignore_burst_size_duration_and_metrics(keys):
     assert len(set(whole.mcs.values)) > 1
     assert_same_rows(whole, run(scene(keys, metrics=["errors"]), burst_frames=1))
     assert_same_rows(whole, run(scene(keys, duration_s=0.0063, metrics=["rigid_goodput"])))
+
+
+def test_rates_that_wait_for_other_formats_are_those_of_a_receiver_that_sees_every_row():
+    class Looking(linksim.Receiver):
+        def measure(self, frames):
+            rows = super().measure(frames)
+            assert len(rows["rate_bps_hz"]) == len(frames)
+            return rows
+
+    scenario = scene(BLIND, metrics=["rate", "rigid_rate", "capacity"], duration_s=0.005)
+    log = run(scenario)
+    assert len(set(log.mcs.values)) > 1
+    assert_same_rows(log, run(scenario, receiver=Looking))
 
 
 @pytest.mark.parametrize(
@@ -116,10 +128,6 @@ def test_the_first_frame_is_aimed():
         (CODED | {"link.mcs": 28}, "link.mcs = 28 .* 0 to 27"),
         (CODED | {"waveform.size": 2, "waveform.prefix": 2, "link.streams": 1}, "waveform.size"),
         ({"metrics": ["targets"], "channel.scatterers": []}, "scatterers"),
-        (
-            BLIND | {"bandwidth_hz": 2e5, "frame_period_s": 5e-4, "channel.scatterers": [STILL]},
-            "all of the link's",
-        ),
     ],
 )
 def test_what_cannot_work_is_refused_before_the_run(keys, message):

@@ -41,7 +41,10 @@ def test_a_dense_lmmse_gives_the_built_in_errors(keys):
     own, built_in = run(scenario, detector=dense_lmmse), run(scenario)
     assert own.bit_errors.sum() > 50
     np.testing.assert_allclose(own.bit_errors.sum(), built_in.bit_errors.sum(), rtol=0.03)
-    np.testing.assert_allclose(own.sinr_db, built_in.sinr_db, atol=0.2)
+    # Below 3 dB, the SINR of estimates that may be biased is capped by their correlation.
+    clear = built_in.sinr_db.values > 3.5
+    assert clear.any()
+    np.testing.assert_allclose(own.sinr_db[clear], built_in.sinr_db[clear], atol=0.1)
     assert json.loads(own.attrs["parts"]) == {"detector": "dense_lmmse"}
 
 
@@ -229,3 +232,14 @@ def test_a_learner_can_be_got_back_and_every_run_starts_alike():
         assert (first.reports, simulation.policy.reports) == (0, 10)
     run(scene(metrics=[]), policy=(holding := Counting(queue.Queue())))
     assert holding.outbox.qsize() == holding.reports == 10
+
+
+def test_a_channel_s_delay_that_is_rounded_away_gets_a_warning():
+    class Late(linksim.Channel):
+        def propagate(self, sent):
+            received = super().propagate(sent)
+            paths = received.paths
+            return replace(received, paths=replace(paths, delay_s=paths.delay_s + 1e-8))
+
+    with pytest.warns(linksim.LinksimWarning, match="channel.delays"):
+        run(scene({"control.policy": "rigid"}, duration_s=1e-3), channel=Late)

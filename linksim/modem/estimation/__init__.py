@@ -1,0 +1,1 @@
+"""Channel estimation from pilots, helped by the data."""

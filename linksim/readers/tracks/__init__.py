@@ -1,0 +1,1 @@
+"""Files of tracks, turned into smooth motion in local metres."""

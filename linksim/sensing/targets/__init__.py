@@ -1,0 +1,1 @@
+"""The positions and velocities of scatterers, from received soundings."""
