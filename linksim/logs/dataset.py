@@ -4,6 +4,8 @@ import hashlib
 import json
 import math
 import os
+import zlib
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,6 +25,11 @@ from linksim.logs.schema import COLUMNS, UPDATES
 ORIGIN_PREFIX = "from_sweep_"
 # The numbers that are read at once between scattered indices: 8 MB.
 _BLOCK_VALUES = 1_000_000
+# A finished log's variables of up to this size are read whole, straight from their place in the
+# file. Opening it with HDF5 would take longer.
+_DIRECT_BYTES = 500_000
+# The start of a file, which holds its attributes and so its scenario.
+_HEAD_BYTES = 16_384
 
 
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
@@ -46,11 +53,15 @@ class _Backend(BackendEntrypoint):
 
 @dataclass(frozen=True)
 class _Log:
-    """What a log held when it was opened. `variables` has each one's dims, dtype and attributes."""
+    """What a log held when it was opened. `variables` has each one's dims, dtype and attributes.
+
+    A finished log has a `stamp`, and `places` holds the offsets and shapes of its small variables.
+    """
 
     path: Path
     identity: tuple[int, str]
-    changed_ns: int | None
+    stamp: tuple[int, ...] | None
+    places: dict[str, tuple[int, tuple[int, ...]]]
     attributes: dict[str, Any]
     sizes: dict[str, int]
     variables: dict[str, tuple[tuple[str, ...], np.dtype, dict[str, str]]]
@@ -65,29 +76,41 @@ class _Log:
             every = json.loads(attributes["scenario"])["sensing"]["snapshot_every"]
             updates = int(file["updates/updates_written"][()])
             sizes = {"frame": frames, "snapshot": -(-frames // every), "update": updates}
-            variables = {}
+            datasets = {}
             for name, dataset in file.items():
                 if isinstance(dataset, h5py.Dataset) and dataset.ndim and not dataset.is_scale:
                     dims = COLUMNS[name].dims if name in COLUMNS else ()
                     dims = dims if len(dims) == dataset.ndim else ("frame",)
                     sizes = dict(zip(dims, dataset.shape, strict=True)) | sizes
-                    variables[name] = dims, dataset.dtype, _described(dataset)
-            for name in UPDATES:
-                dataset = file["updates"][name]
-                variables[f"update_{name}"] = ("update",), dataset.dtype, _described(dataset)
+                    datasets[name] = dims, dataset
+            datasets |= {
+                f"update_{name}": (("update",), file[f"updates/{name}"]) for name in UPDATES
+            }
+            stamp, variables, places = _stamp(path) if attributes["finished"] else None, {}, {}
+            for name, (dims, dataset) in datasets.items():
+                variables[name] = dims, dataset.dtype, _described(dataset)
+                small = dataset.dtype.kind in "iuf" and 0 < dataset.nbytes <= _DIRECT_BYTES
+                # Another program's copy may be compressed, and then a variable has no one place.
+                if stamp and small and (offset := dataset.id.get_offset()):
+                    places[name] = offset, dataset.shape
             used = {dim for dims, _, _ in variables.values() for dim in dims}
             sizes = {dim: size for dim, size in sizes.items() if dim in used}
-            changed_ns = path.stat().st_mtime_ns if attributes["finished"] else None
             identity, planned = _identity(path, file), len(file["frame"])
-            return cls(path, identity, changed_ns, attributes, sizes, variables, planned)
+            return cls(path, identity, stamp, places, attributes, sizes, variables, planned)
 
     def read(self, name: str, key: tuple[slice, ...]) -> np.ndarray:
-        dims = self.variables[name][0]
+        dims, dtype, _ = self.variables[name]
         key = tuple(
             slice(*part.indices(self.sizes[dim])) for part, dim in zip(key, dims, strict=True)
         )
+        if name in self.places:
+            offset, shape = self.places[name]
+            with suppress(OSError, ValueError):  # The usual way then names what is wrong.
+                values = np.fromfile(self.path, dtype, math.prod(shape), offset=offset)
+                if _stamp(self.path) == self.stamp:
+                    return values.reshape(shape)[key].copy()
         with hdf5.open_log(self.path) as file:
-            changed = self.changed_ns not in (None, self.path.stat().st_mtime_ns)
+            changed = self.stamp is not None and self.stamp != _stamp(self.path)
             if changed or _identity(self.path, file) != self.identity:
                 raise LinksimError(
                     f"{self.path} was replaced after it was loaded. Load it again. To keep a log "
@@ -226,6 +249,13 @@ def _load_copy(path: Path) -> xr.Dataset:
 def _identity(path: Path, file: h5py.File) -> tuple[int, str]:
     """What tells a live log from its successor, which may be given a deleted file's inode."""
     return path.stat().st_ino, file.attrs["scenario"]
+
+
+def _stamp(path: Path) -> tuple[int, ...]:
+    """What changes if a finished log does, even where times are kept in whole seconds."""
+    with path.open("rb", buffering=0) as file:
+        status = os.fstat(file.fileno())
+        return status.st_ino, status.st_mtime_ns, status.st_size, zlib.crc32(file.read(_HEAD_BYTES))
 
 
 def _described(dataset: h5py.Dataset) -> dict[str, str]:

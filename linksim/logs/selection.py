@@ -128,7 +128,7 @@ def is_coded(log: xr.Dataset) -> bool:
 
 def column(log: xr.Dataset, name: str) -> np.ndarray:
     """A variable's values, without leaving them cached in the dataset."""
-    return log[name].variable[...].values
+    return log.variables[name][...].values
 
 
 def displacements_m(log: xr.Dataset, end: str) -> np.ndarray:

@@ -3,15 +3,17 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline, PPoly
 
 from linksim.phy.paths import Paths
 from linksim.phy.surface import unit
 from linksim.propagation.sources import PathSource, from_earliest
 from linksim.propagation.trajectories import Terminal
+
+if TYPE_CHECKING:  # Importing it takes as long as a short run does, and few runs need it.
+    from scipy.interpolate import PPoly
 
 # A series with a single instant is held until this time, which no run reaches.
 HELD_S = 1e9
@@ -61,14 +63,16 @@ def slopes(time_s: np.ndarray, values: np.ndarray, starts: np.ndarray) -> np.nda
     return result
 
 
-def _cubics(table: np.ndarray, values: np.ndarray, rates: np.ndarray) -> PPoly:
+def _cubics(table: np.ndarray, values: np.ndarray, rates: np.ndarray) -> "PPoly":
     """The cubics through these values and rates, which give NaN between pieces."""
+    from scipy.interpolate import CubicHermiteSpline
+
     curve = CubicHermiteSpline(table[:, 0], values, rates, extrapolate=False)
     curve.c[:, table[1:, 1] > 0] = np.nan
     return curve
 
 
-def _evaluated(curve: PPoly, time_s: np.ndarray) -> np.ndarray:
+def _evaluated(curve: "PPoly", time_s: np.ndarray) -> np.ndarray:
     """The values [time, ·] of a curve whose pieces include both their ends."""
     values = curve(time_s)
     if len(absent := np.flatnonzero(np.isnan(values[:, 0]))):
@@ -103,6 +107,8 @@ class PathSeries(PathSource):
     """
 
     def __init__(self, samples: Samples, tx: Terminal, rx: Terminal, scale: float = 1.0) -> None:
+        from scipy.interpolate import PPoly
+
         self.names, self._tx, self._rx, self._scale = samples.names, tx, rx, scale
         self._curves = []
         for table in samples.each().values():

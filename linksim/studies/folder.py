@@ -24,7 +24,7 @@ from linksim.scenario.scenario import Scenario
 from linksim.studies.parts import Parts, unpacked
 from linksim.studies.pool import Pool
 from linksim.timeline.setup import Setup
-from linksim.timeline.simulation import Simulation
+from linksim.timeline.simulation import Simulation, write_log
 
 _ASIDE = "earlier-"
 OTHER_NUMBERS = "This linksim gives other numbers than the one that began the study"
@@ -220,7 +220,7 @@ def _rows(job: Job) -> dict[str, np.ndarray]:
 def _run(job: Job, path: Path) -> None:
     path.unlink(missing_ok=True)
     with collected_warnings() if job.quiet else nullcontext():
-        job.simulation().run(path)
+        write_log(job.simulation(), path)
 
 
 def _run_and_send(job: Job) -> bytes:

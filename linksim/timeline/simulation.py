@@ -116,6 +116,11 @@ class Simulation:
             run.advance()
 
 
+def write_log(simulation: Simulation, path: Path) -> None:
+    """A run for a study, which has no use for the loaded log."""
+    simulation._write(path)
+
+
 def quiet_simulation(scenario: Scenario, **parts: Any) -> Simulation:
     """For a study, whose own runs or docs tell the user what the checks would warn of."""
     with collected_warnings():

@@ -1,7 +1,9 @@
 """Loading, summarising and exporting, and the compatibility of released files."""
 
 import json
+import os
 import pickle
+import shutil
 from pathlib import Path
 
 import h5py
@@ -57,6 +59,7 @@ def test_plain_h5py_and_xarray_read_a_log(path):
 
 
 def test_loading_is_lazy_and_labelled(path, monkeypatch):
+    monkeypatch.setattr("linksim.logs.dataset._DIRECT_BYTES", 0)  # As for a long run.
     reads, read = [], h5py.Dataset.__getitem__
     monkeypatch.setattr(
         h5py.Dataset, "__getitem__", lambda d, key: reads.append(d.name) or read(d, key)
@@ -141,6 +144,33 @@ def test_a_log_never_reads_the_values_of_a_later_run_of_the_same_scenario(tmp_pa
     assert third.own[0] == 3
     with pytest.raises(linksim.LinksimError, match="was replaced"):
         first.own.load()
+
+
+def test_small_variables_are_those_of_hdf5_also_in_a_compressed_copy(path, tmp_path, monkeypatch):
+    shutil.copy(path, copy := tmp_path / "copy.h5")
+    with h5py.File(copy, "r+") as file:
+        for name, options in (("sinr_db", {"compression": "gzip"}), ("time_s", {"dtype": ">f8"})):
+            values, attributes = file[name][()], dict(file[name].attrs)
+            del file[name], attributes["DIMENSION_LIST"]
+            file.create_dataset(name, data=values, **options).attrs.update(attributes)
+    direct, packed = linksim.load(path).load(), linksim.load(copy).load()
+    monkeypatch.setattr("linksim.logs.dataset._DIRECT_BYTES", 0)
+    xr.testing.assert_identical(direct, linksim.load(path))
+    xr.testing.assert_identical(direct, packed)
+
+
+def test_a_log_that_changed_within_the_same_second_or_is_gone_gives_no_values(tmp_path):
+    first, second = (
+        linksim.Simulation(scene(seed=seed, duration_s=0.001)).run(tmp_path / f"{seed}.h5")
+        for seed in (1, 2)
+    )
+    status = (tmp_path / "1.h5").stat()
+    shutil.copyfile(tmp_path / "2.h5", tmp_path / "1.h5")
+    os.utime(tmp_path / "1.h5", ns=(status.st_atime_ns, status.st_mtime_ns))
+    (tmp_path / "2.h5").unlink()
+    for log, message in ((first, "was replaced"), (second, "does not exist")):
+        with pytest.raises(linksim.LinksimError, match=message):
+            log.sinr_db.load()
 
 
 def test_a_mirror_image_counts_as_found_only_up_to_the_mirror():

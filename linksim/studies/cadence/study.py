@@ -7,11 +7,12 @@ import sys
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import xarray as xr
 
 from linksim import hdf5
 from linksim.errors import LinksimError, collected_warnings, warn
@@ -61,7 +62,9 @@ _AGE_BINS = 10  # In a period, for the figure of gain against age.
 _TIMED_PERIODS, _TIMED_FRAMES = 2, 400
 # What the rivals' choice, the ideals and the reading of the logs add. Seen on the presets.
 _OVERHEAD = 1.2
+# The metrics that are of the whole run, and the variables that they come from.
 _OF_WHOLE_RUN = ("updates_per_s", "travel_m", "moving_share")
+_MOTION = ("tx_shape_m", "rx_shape_m", "tx_slide_m", "rx_slide_m", "update_requested_s")
 
 
 def cadence(
@@ -145,9 +148,10 @@ class Measured:
     ideal_gain: float
 
     @classmethod
-    def of(cls, path: Path, flat_path: Path, ideal: Ideal, period_s: float) -> Self:
-        log, flat, counted = load(path), load(flat_path), slice(ideal.first, None)
-        whole, metrics = summary(log), summary(log.isel(frame=counted))
+    def of(cls, path: Path, flat: xr.Dataset, ideal: Ideal, period_s: float) -> Self:
+        log, counted = load(path), slice(ideal.first, None)
+        whole = summary(log[[name for name in _MOTION if name in log]])
+        metrics = summary(log.isel(frame=counted))
         metrics |= {name: whole[name] for name in _OF_WHOLE_RUN}
         for name, level, difference in (
             ("rate_bps_hz", "rigid_rate_mean_bps_hz", "gain_over_rigid_bps_hz"),
@@ -294,9 +298,9 @@ class Measurements:
                     raise LinksimError(f"The scenario's own runs failed. {reason}")
                 del self._runs[each]
         variants = [each for each in variants if each in self._runs]
-        ideals = self._ideals(variants, new)
+        ideals, load_once = self._ideals(variants, new), cache(load)
         for each in variants:
-            flats = self.paths(design.baseline(each), new)
+            flats = map(load_once, self.paths(design.baseline(each), new))
             for seed, path, flat in zip(new, paths[each], flats, strict=True):
                 self._runs[each].append(Measured.of(path, flat, ideals[each, seed], each.period_s))
 
