@@ -2,7 +2,6 @@ import os
 import signal
 import sys
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import pytest
@@ -11,18 +10,15 @@ import pytest
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "LOKY_MAX_CPU_COUNT"):
     os.environ[name] = "1"
 os.environ["MPLBACKEND"] = "agg"
+# Dozens of processes are started, and each would otherwise compile the source anew.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
 @pytest.fixture
-def in_process(monkeypatch):
-    """Studies run on a thread, which saves starting a worker for each new set of parts."""
+def in_process():
+    from tests.helpers import studies_on_a_thread
 
-    class Executor(ThreadPoolExecutor):
-        def shutdown(self, wait=True, *, kill_workers=False):
-            super().shutdown(wait)
-
-    with Executor(1) as executor:
-        monkeypatch.setattr("linksim.studies.pool.Pool._executor", lambda pool: executor)
+    with studies_on_a_thread():
         yield
 
 

@@ -2,6 +2,8 @@
 
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -104,6 +106,19 @@ def assert_doppler_is_the_slope_of_the_phase(log, tolerance_hz):
     doppler, step_s = log.path_doppler_hz.values, float(log.time_s[1])
     misfit = (turned - (doppler[1:] + doppler[:-1]) / 2 * step_s + 0.5) % 1 - 0.5
     assert np.nanmax(np.abs(misfit)) < tolerance_hz * step_s
+
+
+@contextmanager
+def studies_on_a_thread():
+    """This saves starting a worker for each new set of parts."""
+
+    class Executor(ThreadPoolExecutor):
+        def shutdown(self, wait=True, *, kill_workers=False):
+            super().shutdown(wait)
+
+    with Executor(1) as executor, pytest.MonkeyPatch.context() as patch:
+        patch.setattr("linksim.studies.pool.Pool._executor", lambda pool: executor)
+        yield
 
 
 def command(*arguments, **options):

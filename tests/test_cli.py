@@ -87,7 +87,7 @@ def test_progress_in_a_notebook_is_one_line_that_rewrites_itself(monkeypatch, ca
     assert " 0/1000 frames" in out and " 1000/1000 frames" in out.rpartition("\r")[2]
 
 
-def test_a_sweep_with_a_failing_run_reports_it_and_keeps_the_rest(cli):
+def test_a_sweep_with_a_failing_run_reports_it_and_keeps_the_rest(cli, in_process):
     done = cli(
         "sweep",
         "highway",

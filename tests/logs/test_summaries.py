@@ -16,7 +16,7 @@ from linksim.logs import tables
 from linksim.logs.export import export
 from linksim.logs.metrics import formatted, named, over_seeds
 from linksim.logs.selection import one_run, parts_of, scenario_of
-from tests.helpers import run, scene
+from tests.helpers import run, scene, studies_on_a_thread
 
 CODED = {"link.coding": "ldpc", "link.mcs": 11, "waveform.size": 32}
 METRICS = ["rate", "rigid_rate", "rigid_goodput", "errors"]
@@ -38,7 +38,8 @@ def folder(tmp_path_factory):
         "rx.elements": [[3, 2], [3, 3]],
         "duration_s": [0.002, 0.005],
     }
-    linksim.sweep(scene(snr_db=-8), vary, folder, seeds=2, jobs=1)
+    with studies_on_a_thread():
+        linksim.sweep(scene(snr_db=-8), vary, folder, seeds=2)
     return folder
 
 
@@ -165,7 +166,7 @@ def test_a_masked_or_transposed_sweep_is_summarised_as_a_slice_is(folder):
             assert point["frames"] == 22 and point["travel_m"] > 0
 
 
-def test_each_run_of_joined_sweeps_keeps_its_own_scenario_and_parts(tmp_path):
+def test_each_run_of_joined_sweeps_keeps_its_own_scenario_and_parts(tmp_path, in_process):
     def swept(name, modulation, snrs_db, **parts):
         keys = {"link.modulation": modulation, "link.streams": 4, "control.policy": "rigid"}
         scenario = scene(keys, metrics=["rate"], duration_s=0.001)

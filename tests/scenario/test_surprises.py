@@ -57,7 +57,7 @@ def test_a_slip_is_told_its_cure(slip, cure):
         slip()
 
 
-def test_a_run_of_a_sweep_keeps_its_own_waveform(tmp_path):
+def test_a_run_of_a_sweep_keeps_its_own_waveform(tmp_path, in_process):
     runs = linksim.sweep(scene(duration_s=1e-3), {}, tmp_path, waveform=linksim.AFDM(16))
     with pytest.raises(LinksimError, match="waveform of its own"):
         linksim.effective_channel(runs.isel(seed=0), 0)

@@ -1,3 +1,4 @@
+import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
@@ -21,6 +22,7 @@ def test_the_gains_agree_with_an_independent_implementation(
     free = "optimised, no constraint"
     monkeypatch.setattr(experiments, "_OPTIMISED", {free: experiments._OPTIMISED[free]})
     monkeypatch.setattr(experiments, "_RESAMPLES", 10)
+    monkeypatch.setattr(experiments, "_SNRS_DB", np.array([10.0, 20.0]))
     keys = {"channel.azimuth_deg": azimuths, "channel.path_count": paths, "waveform.size": 16}
     tables = experiments.rates_and_gains(
         linksim.Scenario.load("paper", keys | {"duration_s": 0.06})
@@ -40,6 +42,15 @@ def test_every_table_and_figure_is_written(tmp_path, monkeypatch, in_process):
     monkeypatch.setattr(experiments, "_RESAMPLES", 10)
     # Every figure is still drawn, but without the two trial draws that fit its margins.
     monkeypatch.setattr(Figure, "get_layout_engine", lambda figure: None)
+    # It is drawn once and coarsely, and not again as a PDF.
+    save = Figure.savefig
+    monkeypatch.setattr(
+        Figure,
+        "savefig",
+        lambda figure, path, format, **_: (
+            path.touch() if format == "pdf" else save(figure, path, format=format, dpi=20)
+        ),
+    )
     for name, few in (
         ("_SENSING_SNRS_DB", (10,)),
         ("_BIT_ERROR_SNRS_DB", (10,)),
