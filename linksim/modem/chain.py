@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from linksim.modem.estimation.estimator import ChannelEstimate
+from linksim.modem.estimation.estimator import ChannelEstimate, estimate_channel
 from linksim.modem.frames import (
     DataFrames,
     Detection,
@@ -79,6 +79,15 @@ class Modem:
     def _by_name(self) -> dict[tuple[int, int | None], Format]:
         return {(form.streams, form.mcs): form for form in self.formats}
 
+    @cached_property
+    def _inexact(self) -> bool:
+        """Whether to spare the built-in estimate a factorisation, where that would be dear.
+
+        Fractional delays widen its band, and acknowledgements leave few frames to share its cost.
+        """
+        dear = self.link.sampling.filter_taps > 1 or len(self.formats) > 1
+        return dear and self.estimator is estimate_channel
+
     def _code(self, form: Format) -> Coded | Uncoded:
         if form.scheme is None:
             return Uncoded(self.link.qam, form.symbols)
@@ -124,7 +133,7 @@ class Modem:
                 total_noise=noise[rows],
                 distortion=distortion[rows],
                 soft=soft,
-                estimated=self.estimator is not None,
+                inexact=self._inexact,
             )
             detected = self.detector(data)
             estimates[rows] = detected.estimates

@@ -24,7 +24,7 @@ from linksim.modem.estimation.equalizer import (
     error_covariances,
     flat_channels,
     instants,
-    tap_spectra,
+    subcarrier_spectra,
 )
 from linksim.modem.frames import DataFrames, Detection
 from linksim.modem.mapping import posterior
@@ -199,15 +199,10 @@ def _inverse(bias: np.ndarray) -> np.ndarray:
 
 
 def lmmse(frames: DataFrames) -> Detection:
-    """Exact LMMSE over the whole frame, which undoes the interference between subcarriers."""
+    """LMMSE over the whole frame, which undoes the interference between subcarriers."""
     white, streams = whitened(frames), len(frames.data)
-    # An estimate's fractional delays make a wide band, which is dear to factorise. With spare
-    # outputs the channel has no nulls, so conjugate gradients converge in a few steps.
-    if (
-        frames.estimated
-        and white.response.weights.shape[-1] > 1
-        and white.samples.shape[1] > streams
-    ):
+    # With spare outputs the channel has no nulls, so conjugate gradients converge in a few steps.
+    if frames.inexact and white.samples.shape[1] > streams:
         estimates, variances = _by_conjugate_gradients(white)
         return Detection(estimates, distorted(frames, variances))
     estimates, exact_variances, log2_det = whole_frame(white, frames.soft)
@@ -217,11 +212,11 @@ def lmmse(frames: DataFrames) -> Detection:
 
 
 def _by_conjugate_gradients(frames: Whitened) -> tuple[np.ndarray, np.ndarray]:
-    """LMMSE's estimates and variances, with a response that is `DataFrames.estimated`."""
+    """LMMSE's estimates and variances, for frames that may be `DataFrames.inexact`."""
     response, phases = frames.response, frames.prefix_phases
     (count, outputs, size), streams = frames.samples.shape, response.tx.shape[1]
     matrices = response.rx.swapaxes(1, 2).reshape(count, -1, streams, outputs)
-    table, nothing = _subcarriers(len(phases) + 1, size), np.zeros((streams, size), complex)
+    table, nothing = subcarrier_spectra(len(phases) + 1, size), np.zeros((streams, size), complex)
     samples, missed = np.empty((count, streams, size), complex), np.empty((count, streams, size))
     for f, moments in enumerate(response.instants(size).tolist()):
         paths = MatrixPaths(
@@ -236,11 +231,6 @@ def _by_conjugate_gradients(frames: Whitened) -> tuple[np.ndarray, np.ndarray]:
         missed[f] = errors.real.reshape(streams, moments, -1)[..., :size].mean(axis=1)
     bias = 1 - frames.per_symbol(missed)
     return frames.waveform.demodulate(samples) * _inverse(bias), _shortfall(bias) * _inverse(bias)
-
-
-@cache
-def _subcarriers(taps: int, size: int) -> np.ndarray:
-    return tap_spectra(taps, np.arange(size) / size)
 
 
 def distorted(frames: DataFrames, variances: np.ndarray) -> np.ndarray:

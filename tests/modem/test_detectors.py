@@ -6,11 +6,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import hadamard
 
 import linksim
-from linksim.modem.detectors import fitted_variances
+from linksim.modem.detectors import fitted_variances, lmmse
 from linksim.modem.frames import Detection
 from linksim.modem.pilots import layout_of
+from linksim.scenario import build_link
 from linksim.scenario.build_link import make_modem
-from tests.helpers import normal, run
+from tests.helpers import normal, run, scene
 
 DETECTORS = ["lmmse", "one-tap", "iterative"]
 FAST = {"max_speed_m_s": 1700}  # Half a subcarrier of Doppler.
@@ -156,6 +157,21 @@ def test_iterating_changes_nothing_where_symbols_do_not_interfere():
     still = SINGLE | {"max_speed_m_s": 0}
     linear, iterated = (detected(scenario(name, still)) for name in ("lmmse", "iterative"))
     assert_allclose(iterated, linear, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["ofdm", "otfs", "afdm"])
+def test_an_adaptive_links_conjugate_gradients_add_under_1_percent_to_the_errors(kind, monkeypatch):
+    shares = []
+
+    def both(frames):
+        found, exact = lmmse(frames), lmmse(replace(frames, inexact=False))
+        shares.extend((abs(found.estimates - exact.estimates) ** 2 / exact.variances).mean((1, 2)))
+        return found
+
+    monkeypatch.setitem(build_link._DETECTORS, "lmmse", both)
+    keys = {"link.mcs": "adaptive", "link.pilot_layout": "embedded", "waveform.kind": kind}
+    run(scene(keys | {"link.coding": "ldpc", "waveform.size": 128}, metrics=[], duration_s=0.004))
+    assert 1e-9 < np.mean(shares) < 0.004 and max(shares) < 0.01
 
 
 @pytest.mark.parametrize("detector", DETECTORS)

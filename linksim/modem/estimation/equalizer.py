@@ -5,11 +5,11 @@ path by path, so its cost does not grow with the spread of the delays, as a fact
 The preconditioner is a one-tap equaliser: I + snr · HᴴH on each subcarrier, averaged over time.
 """
 
-import math
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from linksim.modem.estimation.algebra import add_product, product, zeros
 from linksim.phy import simd
@@ -33,17 +33,6 @@ class MatrixPaths(NamedTuple):
     doppler: np.ndarray
 
 
-class _Fourier(NamedTuple):
-    """A unitary DFT as two matrix products: ((left · x) ∘ twiddles) · right, with x as a matrix.
-
-    numba has no FFT. The frequencies come out transposed.
-    """
-
-    left: np.ndarray
-    twiddles: np.ndarray
-    right: np.ndarray
-
-
 def equalized(
     paths: MatrixPaths,
     received: np.ndarray,
@@ -58,16 +47,16 @@ def equalized(
     The steps end when their error has about `tolerance` times the power of LMMSE's own.
     """
     inputs, size = guess.shape
-    forward, backward, table = _transforms(len(prefix_phases) + 1, size)
+    table = subcarrier_spectra(len(prefix_phases) + 1, size)
     times = instants(size, 2 + int(2 * size * max(map(abs, paths.doppler.tolist()))))
     channels = flat_channels(paths, times, table).reshape(inputs, -1, table.shape[1])
-    one_tap = error_covariances(channels, snr / len(times))
+    one_tap = error_covariances(channels, snr / len(times)).reshape(inputs, inputs, -1)[..., :size]
 
     estimate, direction, last_error = guess.copy(), np.zeros(guess.shape, complex), 1.0
     residual = _normal_residual(paths, snr, prefix_phases, received, estimate + prior_mean)
     residual += prior_mean
     for _ in range(_MOST_STEPS):
-        correction = _filtered(one_tap, forward, backward, residual)
+        correction = fft.ifft((one_tap * fft.fft(residual)).sum(axis=1), overwrite_x=True)
         error = np.vdot(residual, correction).real
         if not error > tolerance * estimate.size:
             break
@@ -91,22 +80,9 @@ def tap_spectra(taps: int, frequencies: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=8)
-def _transforms(taps: int, size: int) -> tuple[_Fourier, _Fourier, np.ndarray]:
-    """The DFT, its conjugate, and the `tap_spectra` of its frequencies.
-
-    A size with no factor near its root is rounded up, which only costs further steps.
-    """
-    root = math.isqrt(size)
-    rows = next((count for count in range(root, root // 4, -1) if size % count == 0), root)
-    first, second = np.arange(rows), np.arange(-(-size // rows))
-    length = len(first) * len(second)
-    forward = _Fourier(
-        left=np.exp(-2j * np.pi * np.outer(first, first) / rows),
-        twiddles=np.exp(-2j * np.pi * np.outer(first, second) / length) / np.sqrt(length),
-        right=np.exp(-2j * np.pi * np.outer(second, second) / len(second)),
-    )
-    backward = _Fourier(forward.left.conj(), forward.twiddles.conj(), forward.right.conj())
-    return forward, backward, tap_spectra(taps, (first[:, None] + rows * second).ravel() / length)
+def subcarrier_spectra(taps: int, size: int) -> np.ndarray:
+    """The `tap_spectra` of a frame's own frequencies."""
+    return tap_spectra(taps, np.arange(size) / size)
 
 
 @kernel
@@ -158,39 +134,6 @@ def error_covariances(channels: np.ndarray, snr: float) -> np.ndarray:
         for entry in range(len(covariances)):
             scatter(covariances, (entry, k), get(work, (entry // inputs, entry % inputs)))
     return covariances
-
-
-@kernel
-def _filtered(
-    filters: np.ndarray, forward: _Fourier, backward: _Fourier, samples: np.ndarray
-) -> np.ndarray:
-    """Samples [input, n] after a matrix [input × input, k] on each frequency."""
-    (inputs, size), (rows, columns) = samples.shape, forward.twiddles.shape
-    spectra, result = zeros(inputs, filters.shape[1]), zeros(inputs, size)
-    square, mixed = zeros(rows, columns), zeros(np.intp(1), filters.shape[1])
-    flat, twiddles = square.reshape(-1), forward.twiddles.reshape(-1)
-    for s in range(inputs):
-        for n in range(size):
-            flat[n] = samples[s, n]
-        half = product(forward.left, square)
-        turned = half.reshape(-1)
-        for n in range(len(flat)):
-            turned[n] *= twiddles[n]
-        add_product(spectra[s, : len(flat)].reshape(rows, columns), 1.0, half, forward.right)
-    for s in range(inputs):
-        for k in range(0, filters.shape[1], WIDTH):
-            total = every(0.0)
-            for t in range(inputs):
-                total += gather(filters, (s * inputs + t, k)) * gather(spectra, (t, k))
-            scatter(mixed, (0, k), total)
-        half = product(mixed[0, : len(flat)].reshape(rows, columns), backward.right)
-        turned = half.reshape(-1)
-        for n in range(len(flat)):
-            turned[n] *= twiddles[n].conjugate()
-        whole = product(backward.left, half).reshape(-1)
-        for n in range(size):
-            result[s, n] = whole[n]
-    return result
 
 
 @kernel
