@@ -22,6 +22,7 @@ STUDIES: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
     "sensing": ("traffic", {"rx.elements": [4, 4], "duration_s": 0.2}, {"axes": ONE_PERIOD}),
     "goodput": ("traffic", FRESH | ADAPTIVE, {"seeds": 10, "axes": ONE_PERIOD}),
     "street": ("street", FRESH, {}),
+    "street-told": ("street", FRESH | {"control.csi": "perfect"}, {"seeds": 7, "axes": ONE_PERIOD}),
 }
 
 

@@ -130,8 +130,8 @@ class DataFrames(_Frames):
     `response` is the known channel from the constellation's points to the samples.
     `total_noise` [frame] is the noise's variance, and what that channel's error adds to it.
     `distortion` [frame] is a further variance of each symbol, whatever its channel. Unless the link
-    is coded, and so `soft`, nothing needs the estimates' variances. If the solution may be `inexact`,
-    the response has one path for each stream in a row, which all share a delay and a Doppler.
+    is coded, and so `soft`, nothing needs the estimates' variances. Where an `inexact` solution
+    will do, the response has one path for each stream in a row, all of one delay and Doppler.
     """
 
     response: Response
