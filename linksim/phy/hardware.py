@@ -146,7 +146,7 @@ class Hardware:
         varies. It knows the timing too, so its data are sent early by just the offset.
         """
         link, jitter = self.link, None
-        if self.phase_noise is not None and (data is not None or pilots is not None):
+        if self.phase_noise is not None:
             phases = self.phase_noise.phases(frames, time_s)
             common = phases[..., self.phase_noise.lead :].mean(axis=-1, keepdims=True)
             turned = np.exp(1j * common.sum(axis=1, keepdims=True))

@@ -74,7 +74,10 @@ class LinkMeter:
     def rates(self, frames: Received, rate: np.ndarray | None = None) -> Rows:
         """The rows that the paths and the shapes alone decide. The `rate` may be known already."""
         link, shapes, rows = self.link, frames.sent.setting.shapes, {}
-        if rate is None and {"rate", "capacity"} & set(self.metrics):
+        # A frame at rest is its own rigid rival, whatever the other frames of its batch are.
+        moved = shapes.any(axis=1)
+        needed = {"rate", "capacity"} if moved.all() else {"rate", "capacity", "rigid_rate"}
+        if rate is None and needed & set(self.metrics):
             rate = link.rate_bps_hz(frames.response)
         if rate is not None and "rate" in self.metrics:
             rows["rate_bps_hz"] = rate
@@ -82,9 +85,11 @@ class LinkMeter:
             gain = water_filling_gain(frames.response, link.assumed_noise, self.clock.size)
             rows["capacity_bps_hz"] = rate + gain
         if "rigid_rate" in self.metrics:
-            if rate is None or shapes.any():
-                rate = link.rate_bps_hz(link.response(frames.paths, np.zeros_like(shapes)))
-            rows["rigid_rate_bps_hz"] = rate
+            rigid = np.empty(len(frames)) if rate is None else rate.copy()
+            if moved.any():
+                flat = link.response(frames.paths, np.zeros_like(shapes))
+                rigid[moved] = link.rate_bps_hz(flat)[moved]
+            rows["rigid_rate_bps_hz"] = rigid
         return rows
 
     def _errors(self, frames: Received, recovered: Recovered) -> Rows:

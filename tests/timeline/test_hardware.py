@@ -144,6 +144,23 @@ def test_no_impairment_depends_on_bursts_duration_or_metrics():
     plain = run(scenario.replace(metrics=["errors"]))
     other = scenario.replace(metrics=["errors", "targets"], duration_s=0.003)
     assert_same_rows(plain, run(other, burst_frames=1), ["sinr_db", "bit_errors"])
+    told = scene(ALL, duration_s=0.004)
+    assert_same_rows(*(run(told.replace(metrics=["rate", *more])) for more in ([], ["errors"])))
+
+
+def test_a_frame_at_rest_is_its_own_rigid_rival_in_any_batch():
+    class Blocked(linksim.Channel):
+        def propagate(self, sent):
+            received = super().propagate(sent)
+            weights = received.response.weights / 2
+            return replace(received, response=replace(received.response, weights=weights))
+
+    scenario = scene(ALL, metrics=["rate", "rigid_rate"], duration_s=0.002)
+    log = run(scenario, channel=Blocked)
+    at_rest = ~log.rx_shape_m.values.any(axis=1)
+    assert 0 < at_rest.sum() < len(at_rest)
+    np.testing.assert_array_equal(log.rigid_rate_bps_hz[at_rest], log.rate_bps_hz[at_rest])
+    assert_same_rows(log, run(scenario.replace(metrics=["rigid_rate"]), channel=Blocked))
 
 
 def test_a_subclass_that_moves_the_paths_keeps_the_hardware():
