@@ -48,6 +48,12 @@ def test_who_wins(wide, noise, winner):
     assert verdict.in_doubt == (winner == "undecided")
 
 
+def test_a_noisy_rival_leaves_no_doubt_where_morphing_surely_gains_nothing_over_flat():
+    gain, wide = np.array([-0.1, -0.05, -0.08, -0.04]), np.array([0.5, -0.3, 0.3, -0.2])
+    verdict = Verdict.of({20: gain}, {"flat": np.zeros(4), "wide": wide}, 7.7, 0.9)
+    assert (verdict.rival, verdict.winner, verdict.in_doubt) == ("wide", "neither", False)
+
+
 def test_no_period_is_recommended_for_a_gain_that_is_not_established():
     gain = np.array([2.35, 2.77])  # 2.56 ± 2.67
     verdict = Verdict.of({10: gain, 20: 0.99 * gain}, {"flat": np.zeros(2)}, 10, 0.9)

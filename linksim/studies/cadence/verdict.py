@@ -68,7 +68,7 @@ class Verdict:
             winner = "morphing"
         elif lead < -least and high < 0:
             winner = "rigid"
-        elif high <= least:
+        elif any(most <= least for _, _, most in leads.values()):
             winner = "neither"
         return cls(best_s, shares, sure, possible, rival, leads[rival], winner, pays, established)
 
