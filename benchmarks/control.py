@@ -18,11 +18,17 @@ CONTROLLERS: dict[str, dict[str, Any]] = {
     "`predictive`, estimated paths": {"control.csi": "estimated"},
 }
 IDEAL = {"control.policy": "ideal", "control.optimizer": "multistart"}
+SEEDS_OF_NOISE = 8
 
 
 def gain(scenario: linksim.Scenario) -> float:
-    log = linksim.Simulation(scenario).run()
-    return float((log.rate_bps_hz - log.rigid_rate_bps_hz).where(log.time_s >= 0.02).mean())
+    """A fixed scene has only its noise to vary, and one false path can halve a run's gain."""
+    varies = scenario.control.csi == "estimated" and not scenario.channel.traffic
+    means = []
+    for seed in range(scenario.seed, scenario.seed + (SEEDS_OF_NOISE if varies else 1)):
+        log = linksim.Simulation(scenario.replace(seed=seed)).run()
+        means.append((log.rate_bps_hz - log.rigid_rate_bps_hz).where(log.time_s >= 0.02).mean())
+    return float(np.mean(means))
 
 
 def main() -> None:
