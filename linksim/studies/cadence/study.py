@@ -53,6 +53,7 @@ from linksim.studies.folder import (
 )
 from linksim.studies.parts import counted
 from linksim.studies.pool import Pool
+from linksim.timeline.run import Run
 
 _MOST_SEEDS, _MOST_CODED_SEEDS = 10, 7  # Judgements: three looks from five seeds, or two.
 _TABLE_FILE, _PAGE_FILE = "cadence.csv", "report.html"
@@ -60,7 +61,7 @@ _TABLE_FILE, _PAGE_FILE = "cadence.csv", "report.html"
 _AGE_BINS = 10  # In a period, for the figure of gain against age.
 # The runs that are timed for the estimate of a study's duration hold this much, at most.
 _TIMED_PERIODS, _TIMED_FRAMES = 2, 400
-# What the rivals' choice, the ideals and the reading of the logs add. Seen on the presets.
+# What the rivals' choice, the ideals and the logs add. Seen on the presets.
 _OVERHEAD = 1.2
 # The metrics that are of the whole run, and the variables that they come from.
 _OF_WHOLE_RUN = ("updates_per_s", "travel_m", "moving_share")
@@ -442,7 +443,10 @@ class Measurements:
 
 
 def _timed(moving: Job, rigid: Job) -> list[float]:
-    """The seconds that each takes to simulate a second, once the kernels are compiled."""
+    """The seconds that each takes to simulate a second, once the kernels are compiled.
+
+    They write no log, as building one would take longer than such a brief run.
+    """
     scenario = moving.scenario
     length_s = min(
         scenario.duration_s,
@@ -452,9 +456,9 @@ def _timed(moving: Job, rigid: Job) -> list[float]:
     costs = []
     with collected_warnings():
         for job in (moving, moving, rigid):
-            simulation = job.with_keys(duration_s=length_s).simulation()
+            run = Run(job.with_keys(duration_s=length_s).setup(), log_rows=lambda rows: None)
             started = time.perf_counter()
-            simulation.run()
+            run.advance()
             costs.append((time.perf_counter() - started) / length_s)
     return costs[1:]
 
