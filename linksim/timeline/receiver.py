@@ -19,7 +19,7 @@ from linksim.timeline.meters import LinkMeter, truth_rows
 from linksim.timeline.reporting import PilotReporter, Rows, perfect_report
 from linksim.timeline.timing import Timing
 
-# The log is brought up to date this often, by the wall clock.
+# No frame waits longer to be measured, by the wall clock, so that the log stays up to date.
 _LONGEST_WAIT_S = 0.25
 
 
@@ -77,7 +77,7 @@ class Receiver:
                 and burst.sent.setting.format != self._waiting[0][0].sent.setting.format
             ):
                 self._decode()
-            if not self._waiting and not self._unrated:
+            if not self._waiting:
                 deadline = time.monotonic() + _LONGEST_WAIT_S
             offsets, burst = self._timing.rows(len(burst)), self._timing.heard(burst)
             report, estimates = self._report(burst)
@@ -85,9 +85,9 @@ class Receiver:
             last = int(burst.sent.index[-1])
             if report is not None and self._outbox is not None:
                 self._outbox.put((report, self._acks_up_to(last - self.clock.ack_frames)))
-            if last + 1 == self.clock.frame_count or time.monotonic() > deadline:
+            if last + 1 == self.clock.frame_count:
                 self.flush()
-            elif last + 1 >= self._decoded + self._batch_frames:
+            elif last + 1 >= self._decoded + self._batch_frames or time.monotonic() > deadline:
                 self._decode()
 
     def measure(self, frames: Received) -> Rows:
