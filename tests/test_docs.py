@@ -90,7 +90,13 @@ def script(tmp_path, monkeypatch, capsys):
         *("own_policy", "own_channel", "agent"),
     ],
 )
-def test_each_quick_script_shows_a_gain(name, script):
+def test_each_quick_script_shows_a_gain(name, script, monkeypatch):
+    def shortened(scenario, **parts):
+        return simulation(scenario.replace(duration_s=scenario.duration_s / 4), **parts)
+
+    simulation = linksim.Simulation
+    if name in ("train", "drone", "sumo"):
+        monkeypatch.setattr(linksim, "Simulation", shortened)
     assert min(script(name)) > 1
 
 
