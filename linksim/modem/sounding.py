@@ -13,6 +13,7 @@ delays or directions, so errors in the timing or in the elements' places do not 
 
 import numpy as np
 
+from linksim.modem.subspace import noise_edge, principal_directions
 from linksim.phy.batch import hermitian, power
 from linksim.phy.link import Link
 from linksim.phy.sounding import PilotBlocks
@@ -72,14 +73,8 @@ def _doppler_correction(pilots: PilotBlocks, samples: np.ndarray, noise: float) 
 
 def _signal_space(samples: np.ndarray, noise: float) -> np.ndarray:
     """The directions [row, k] in which samples [row, n] hold more than noise, strongest first."""
-    rows, size = samples.shape
-    if rows <= size:
-        energy, vectors = np.linalg.eigh(samples @ hermitian(samples))
-        energy, vectors = energy[::-1], vectors[:, ::-1]
-    else:
-        vectors, roots, _ = np.linalg.svd(samples, full_matrices=False)
-        energy = roots**2
-    edge = _EDGE_MARGIN * noise * (rows**0.5 + size**0.5) ** 2
+    energy, vectors = principal_directions(samples)
+    edge = noise_edge(_EDGE_MARGIN * noise, *samples.shape)
     return vectors[:, : min((energy > edge + _ROUNDING * energy[0]).sum(), _MOST_COMPONENTS)]
 
 

@@ -17,6 +17,7 @@ from scipy.special import gammainccinv
 
 from linksim.modem.estimation.algebra import add_product, inner, inverse_factor, product, zeros
 from linksim.modem.estimation.model import Observation, PathModel, SampleWindow, energy_of
+from linksim.modem.subspace import noise_edge, principal_directions
 from linksim.phy.batch import power
 from linksim.phy.simd import WIDTH, conj, every, gather, kernel, scatter
 
@@ -67,13 +68,8 @@ def signal_space(samples: np.ndarray, noise: float, least: int) -> np.ndarray:
     least = max(least, _FEWEST_DIRECTIONS)
     if elements <= least:
         return np.eye(elements, dtype=complex)
-    if elements <= size:
-        energy, vectors = np.linalg.eigh(samples @ samples.conj().T)
-        energy, vectors = energy[::-1], vectors[:, ::-1]
-    else:
-        vectors, roots, _ = np.linalg.svd(samples, full_matrices=False)
-        energy = roots**2
-    edge = _EDGE_MARGIN * noise * (elements**0.5 + size**0.5) ** 2
+    energy, vectors = principal_directions(samples)
+    edge = noise_edge(_EDGE_MARGIN * noise, elements, size)
     count = min(max(np.count_nonzero(energy > edge), least), max(_MOST_DIRECTIONS, 2 * least))
     return vectors[:, :count].copy()
 
