@@ -110,6 +110,15 @@ class Link:
         return np.array(gradient)
 
 
+def spherical_matrix(tx, rx, via=None):
+    """[receive, transmit] phases of element positions [element, 3], directly or via a point."""
+    if via is None:
+        distances = np.linalg.norm(rx[:, None] - tx, axis=-1)
+    else:
+        distances = np.linalg.norm(rx - via, axis=-1)[:, None] + np.linalg.norm(tx - via, axis=-1)
+    return np.exp(-2j * np.pi * distances)
+
+
 def log2_det(h, noise):
     return np.linalg.slogdet(np.eye(len(h)) + h @ h.conj().T / noise)[1] / np.log(2)
 

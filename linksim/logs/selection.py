@@ -18,8 +18,9 @@ from linksim.logs.manifest import parts_at, scenario_keys
 from linksim.logs.schema import COLUMNS, DIMS, GROUPS
 from linksim.phy.channel import Response
 from linksim.phy.hardware import Hardware
-from linksim.phy.paths import Paths
+from linksim.phy.paths import Paths, Wavefronts
 from linksim.phy.surface import ACROSS, NORMAL, UPWARD, direction
+from linksim.propagation.trajectories import array_axes, turned
 from linksim.scenario.scenario import Scenario
 
 # These hold one number for each run of a sweep.
@@ -154,10 +155,28 @@ def logged_response(log: xr.Dataset, frame: int, hardware: Hardware) -> Response
         read("path_doppler_hz"),
         direction(read("aoa_azimuth_deg"), read("aoa_zenith_deg")),
         direction(read("aod_azimuth_deg"), read("aod_zenith_deg")),
+        wavefronts=_logged_wavefronts(row, scenario_of(log)),
     )
     tx_shape = link.tx.shape_of(displacements_m(row, "tx"))
     shapes = link.joined(tx_shape, link.rx.shape_of(displacements_m(row, "rx")))
     return hardware.response(paths, shapes, read("time_s"))
+
+
+def _logged_wavefronts(rows: xr.Dataset, scenario: Scenario) -> Wavefronts | None:
+    """From the logged positions and headings."""
+    if scenario.channel.wavefront == "plane":
+        return None
+    ranges_m, axes, direct = {}, {}, scenario.channel.line_of_sight
+    for end, other in (("tx", "rx"), ("rx", "tx")):
+        centres_m, keys = rows["scatterer_position_m"].values.copy(), getattr(scenario, end)
+        if direct:
+            centres_m[:, 0] = rows[f"{other}_position_m"].values
+        range_m = np.linalg.norm(centres_m - rows[f"{end}_position_m"].values[:, None], axis=-1)
+        ranges_m[end] = np.where(np.isnan(range_m), np.inf, range_m)
+        heading_deg = rows[f"{end}_heading_deg"].values if keys.turns else np.zeros(len(range_m))
+        axes[end] = turned(array_axes(keys.normal, keys.up), np.radians(heading_deg))
+    rotation = axes["rx"] @ axes["tx"].mT if direct else None
+    return Wavefronts(ranges_m["rx"], ranges_m["tx"], rotation)
 
 
 def _origins(log: xr.Dataset) -> list[str]:

@@ -98,6 +98,8 @@ def _scene(scenario: Scenario, parts: Parts) -> list[str]:
         said.append("a direct path")
     if channel.path_loss:
         said.append("path loss")
+    if channel.wavefront == "spherical":
+        said.append("spherical waves")
     return said
 
 

@@ -140,7 +140,7 @@ class SinrForecast:
         if self._leaky:
             directions = rx.shape[1] if combiner is None else streams
             tx = tx / np.sqrt(1 + self._ici_power(response, rx, tx)[:, None, None] / directions)
-        factors = self._factors(response, steady, span_s)
+        factors = self._factors(response, steady[link.steering(paths, shapes).columns], span_s)
         every_rank = factors.reshape(1, len(factors), -1).repeat(len(used), axis=0)
         bias = filtered(rx, tx, every_rank).bias.reshape(*used.shape[:2], *factors.shape[1:])
         # A symbol lasts the whole frame, and only OFDM keeps it on one subcarrier.

@@ -39,6 +39,7 @@ class Problem:
     wavelength_m: float
     noise: float
     _link: Link = field(repr=False)
+    _present: Paths = field(repr=False)
     _objective: Objective = field(repr=False)
     _row: int = field(repr=False)
     _last: dict[bytes, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, repr=False)
@@ -55,7 +56,10 @@ class Problem:
 
     def steering(self, shapes: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """The receive and the transmit elements' responses [..., element, path] to `paths`."""
-        return self._link.steering(self._checked(shapes), self.paths.arrival, self.paths.departure)
+        shapes = self._checked(shapes)
+        rx, tx = self._link.steering(self._present, shapes.reshape(-1, shapes.shape[-1])).matrices()
+        lead = shapes.shape[:-1]
+        return rx.reshape(*lead, *rx.shape[1:]), tx.reshape(*lead, *tx.shape[1:])
 
     def positions(self, shapes: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """The transmit and the receive elements' places [..., element, 3] in their own frames."""
@@ -97,10 +101,12 @@ class OwnOptimizer(Optimizer):
         link, paths = self.link, problems.paths[np.array([row])]
         if not paths.present.any():
             return problems.shapes_m
+        paths = paths.only_present()
+        columns = link.steering(paths, problems.shapes_m[None]).by_column(paths)
         problem = Problem(
             bounds_m=link.limits_m.T.copy(),
             shapes_m=problems.shapes_m.copy(),
-            paths=paths.only_present()[0],  # type: ignore[index]
+            paths=columns[0],  # type: ignore[index]
             rng=self.rng
             if problems.frames is None
             else generator(self.seed, Stream.OPTIMIZER, int(problems.frames[row])),
@@ -112,6 +118,7 @@ class OwnOptimizer(Optimizer):
             wavelength_m=link.tx.wavelength_m,
             noise=link.assumed_noise,
             _link=link,
+            _present=paths,
             _objective=problems.objective,
             _row=row,
         )

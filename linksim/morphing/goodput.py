@@ -23,6 +23,7 @@ from linksim.phy.batch import hermitian, power
 from linksim.phy.channel import reduce
 from linksim.phy.flat import filtered
 from linksim.phy.link import Link
+from linksim.phy.steering import DirectColumns
 
 # The SNR gap: what a code of a few thousand bits needs beyond the mutual information, with a margin
 # for fading. tests/morphing/test_goodput.py holds the estimate within 10% of what is delivered.
@@ -69,30 +70,75 @@ class _Ranks:
 
 
 @dataclass(frozen=True, eq=False)
+class _Powers:
+    """The weights W in one end's covariance, steering · W · steeringᴴ.
+
+    Separate paths add in power, so W is diagonal: `own` [k, 1, column]. But the direct path's
+    columns have one phase. Their block of W is `scale` · Fᵀ F*, with F those columns at the `far`
+    end.
+    """
+
+    own: np.ndarray
+    far: np.ndarray | None = None
+    scale: np.ndarray | float = 0.0
+
+    @classmethod
+    def at_both_ends(
+        cls, rx: np.ndarray, tx: np.ndarray, factors: np.ndarray, direct: DirectColumns | None
+    ) -> tuple[Self, Self]:
+        """The receiver's and the transmitter's."""
+        own = power(factors).mean(axis=-1)[:, None]
+        if direct is None:
+            return cls(own), cls(own)
+        last, strength = slice(-direct.width, None), own[..., -1:]
+        return (
+            cls(own, tx[..., last], strength / direct.tx_power[:, None, None]),
+            cls(own, rx[..., last], strength / direct.rx_power[:, None, None]),
+        )
+
+    def weigh(self, columns: np.ndarray) -> np.ndarray:
+        """columns · W."""
+        weighed = columns * self.own
+        if (far := self.far) is not None:
+            last = slice(-far.shape[-1], None)
+            weighed[..., last] = columns[..., last] @ (far.mT @ far.conj()) * self.scale
+        return weighed
+
+
+@dataclass(frozen=True, eq=False)
 class _Beams:
-    """One end's steering as its beams see it: `seen` = basisᴴ · steering, [k, beam, path]."""
+    """One end's steering as its beams see it: `seen` = basisᴴ · steering, [k, beam, column]."""
 
     seen: np.ndarray
     basis: np.ndarray | None
     eigenvalues: np.ndarray | None = None
 
     @classmethod
-    def eigen(cls, steering: np.ndarray, powers: np.ndarray) -> Self:
-        """The eigenvectors of Σ power · a aᴴ, strongest first."""
+    def eigen(cls, steering: np.ndarray, powers: _Powers) -> Self:
+        """The eigenvectors of this end's covariance, strongest first."""
         span, small = reduce(steering)
-        values, vectors = np.linalg.eigh(-(small * powers) @ hermitian(small))
+        values, vectors = np.linalg.eigh(-powers.weigh(small) @ hermitian(small))
         return cls(hermitian(vectors) @ small, vectors if span is None else span @ vectors, -values)
 
-    def by_steering(self, by_seen: np.ndarray, powers: np.ndarray) -> np.ndarray:
-        """The chain rule from the first rows of `seen`. Eigenvectors turn with the steering."""
-        total = np.zeros_like(self.seen)
+    def by_steering(
+        self, by_seen: np.ndarray, powers: _Powers
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The chain rule from the first rows of `seen`, to the steering and to `powers.far`.
+
+        Eigenvectors turn with both.
+        """
+        total, by_far = np.zeros_like(self.seen), None
         total[:, : by_seen.shape[1]] = by_seen
         if (values := self.eigenvalues) is not None:
             gaps = values[:, :, None] - values[:, None]
             blur = (_EQUAL_EIGENVALUES * values[:, :1, None]) ** 2 + 1e-300
             turn = total @ self.seen.swapaxes(1, 2) * (gaps / (gaps**2 + blur))
-            total += (turn + hermitian(turn)) @ self.seen.conj() * powers
-        return total if self.basis is None else self.basis.conj() @ total
+            pull = (turn + hermitian(turn)) @ self.seen.conj()
+            total += powers.weigh(pull.conj()).conj()
+            if (far := powers.far) is not None:
+                last = slice(-far.shape[-1], None)
+                by_far = far.conj() @ (pull[..., last].mT @ self.seen[..., last]) * powers.scale
+        return total if self.basis is None else self.basis.conj() @ total, by_far
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,12 +168,16 @@ class Goodput:
         return cls(link, table)
 
     def __call__(
-        self, rx: np.ndarray, tx: np.ndarray, factors: np.ndarray
+        self,
+        rx: np.ndarray,
+        tx: np.ndarray,
+        factors: np.ndarray,
+        direct: DirectColumns | None = None,
     ) -> tuple[np.ndarray, ...]:
-        link, powers = self.link, power(factors).mean(axis=-1)[:, None]
-        sending = _Beams.eigen(tx, powers) if link.eigen_precoder else _Beams(tx, None)
+        link, (rx_powers, tx_powers) = self.link, _Powers.at_both_ends(rx, tx, factors, direct)
+        sending = _Beams.eigen(tx, tx_powers) if link.eigen_precoder else _Beams(tx, None)
         if link.eigen_combiner:
-            receiving = _Beams.eigen(rx, powers)
+            receiving = _Beams.eigen(rx, rx_powers)
         else:
             span, reduced = reduce(rx)
             receiving = _Beams(seen=reduced, basis=span)
@@ -146,7 +196,12 @@ class Goodput:
             factor = -np.log(2) * size[..., None] / (4 * step)
             by_rx += factor * of_rx * heard
             by_tx += factor * of_tx * scales
-        return value, receiving.by_steering(by_rx, powers), sending.by_steering(by_tx, powers)
+        by_rx, by_far_tx = receiving.by_steering(by_rx, rx_powers)
+        by_tx, by_far_rx = sending.by_steering(by_tx, tx_powers)
+        for total, by_far in ((by_rx, by_far_rx), (by_tx, by_far_tx)):
+            if by_far is not None:
+                total[..., -by_far.shape[-1] :] += by_far
+        return value, by_rx, by_tx
 
     def _best_rank(
         self, rx: np.ndarray, tx: np.ndarray, factors: np.ndarray

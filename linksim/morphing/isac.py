@@ -82,12 +82,13 @@ class SensingTrade:
         """A score [frame] that grows with the number of paths that MUSIC is likely to miss.
 
         A path is missed if its error passes the tolerance, which the Cramér–Rao bound foretells,
-        or if noise lifts its null above the deepest false null in the search range.
+        or if noise lifts its null above the deepest false null in the search range. Like MUSIC, it
+        takes the waves as plane.
         """
         risk = np.zeros(len(paths))
         for count, rows in groups(paths.present.sum(axis=1)):
             if 0 < count <= most_sources(self.link.rx, self.grid.search):
-                risk[rows] = self._risk(paths[rows].only_present(), shapes[rows])
+                risk[rows] = self._risk(paths.plane[rows].only_present(), shapes[rows])
         return risk
 
     def _risk(self, paths: Paths, shapes: np.ndarray) -> np.ndarray:

@@ -16,16 +16,18 @@ from linksim.phy.batch import hermitian
 from linksim.phy.channel import Response, reduce
 from linksim.phy.flat import filtered
 from linksim.phy.link import Link
-from linksim.phy.paths import Paths
+from linksim.phy.paths import Paths, Wavefronts
+from linksim.phy.steering import DirectColumns, PathSteering
 
 Objective = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From shapes [k, entry] and the problem [k] each is for, to values [k] and their gradients."""
 
-Score = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, ...]]
+Score = Callable[[np.ndarray, np.ndarray, np.ndarray, DirectColumns | None], tuple[np.ndarray, ...]]
 """Rates flat channels H = rx diag(factors) txᵀ under unit noise, in bit/s/Hz.
 
-It takes rx and tx [k, element, path] and factors [k, path, sample]. It returns values [k] and their
-derivatives by the entries of rx and of tx, such that d value = 2 Re Σ derivative · d entry.
+It takes rx and tx [k, element, column], factors [k, column, sample], and the columns that are one
+direct path, if any. It returns values [k] and their derivatives by the entries of rx and of tx,
+such that d value = 2 Re Σ derivative · d entry.
 """
 
 # The rate is averaged over this many frequencies, or over twice the prefix if that is more.
@@ -37,7 +39,9 @@ _FACTORS_AT_ONCE = 100_000
 _WORTH_REDUCING = 400
 
 
-def log_det(rx: np.ndarray, tx: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, ...]:
+def log_det(
+    rx: np.ndarray, tx: np.ndarray, factors: np.ndarray, direct: DirectColumns | None = None
+) -> tuple[np.ndarray, ...]:
     """The score that is the achievable rate: the mean log₂ det(I + H Hᴴ)."""
     rx_basis = tx_basis = None
     if rx.shape[1] * tx.shape[1] * factors.shape[-1] > _WORTH_REDUCING:
@@ -66,6 +70,7 @@ class RateObjective:
     arrival: np.ndarray
     departure: np.ndarray
     factors: np.ndarray
+    fronts: Wavefronts | None = None
     coherence: np.ndarray | None = None
     threshold: np.ndarray | None = None
     penalty: float = 0.0
@@ -74,16 +79,17 @@ class RateObjective:
     @classmethod
     def of_frames(cls, link: Link, paths: Paths, threshold: float, penalty: float) -> Self:
         """One problem for each frame of `paths`. Ψ is `threshold` times the trace at rest."""
-        size = link.waveform.size
-        at_rest = link.response(paths, np.zeros((len(paths), link.entries)))
+        size, flat = link.waveform.size, np.zeros((len(paths), link.entries))
+        by_path = link.response(paths.plane, flat)
         count = min(size, max(_FREQUENCIES, 2 * link.prefix))
-        instants = int(at_rest.instants(size).max())
-        factors = at_rest.sampled(size, instants, np.arange(count) / count)
-        plain = cls(link, paths.arrival, paths.departure, np.ascontiguousarray(factors))
+        instants = int(by_path.instants(size).max())
+        factors = np.ascontiguousarray(by_path.sampled(size, instants, np.arange(count) / count))
+        plain = cls(link, paths.arrival, paths.departure, factors, paths.wavefronts)
         if threshold == 0 or penalty == 0:
             return plain
-        coherence = at_rest.coherence(size)
-        floor = threshold * _trace(at_rest.rx, at_rest.tx, coherence)[0]
+        at_rest = link.steering(paths, flat)
+        coherence = by_path.coherence(size)[:, at_rest.columns][:, :, at_rest.columns]
+        floor = threshold * _trace(*at_rest.matrices(), coherence)[0]
         return replace(plain, coherence=coherence, threshold=floor, penalty=penalty)
 
     def __call__(self, shapes: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -96,10 +102,11 @@ class RateObjective:
         return np.concatenate(values), np.concatenate(gradients)
 
     def _evaluate(self, shapes: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        link, arrival, departure = self.link, self.arrival[rows], self.departure[rows]
-        rx, tx = link.steering(shapes, arrival, departure)
-        factors = self.factors[rows] / np.sqrt(link.assumed_noise)
-        value, by_rx, by_tx = self.score(rx, tx, factors)
+        link, fronts = self.link, None if self.fronts is None else self.fronts[rows]
+        steering = PathSteering(link, shapes, self.arrival[rows], self.departure[rows], fronts)
+        rx, tx = steering.matrices()
+        factors = self.factors[rows][:, steering.columns] / np.sqrt(link.assumed_noise)
+        value, by_rx, by_tx = self.score(rx, tx, factors, steering.direct)
         if self.coherence is not None and self.threshold is not None:
             trace, trace_by_rx, trace_by_tx = _trace(rx, tx, self.coherence[rows])
             # Rounding must not switch the penalty on where the trace ignores the shapes.
@@ -107,13 +114,7 @@ class RateObjective:
             value += weight * (trace - self.threshold[rows])
             by_rx += weight[:, None, None] * trace_by_rx
             by_tx += weight[:, None, None] * trace_by_tx
-        # d value = 2 Re Σ by · d a, and moving element b along an axis gives ∂a_bp = j k u_p a_bp,
-        # with u_p the part of the path's direction that lies along that axis.
-        by_phase = np.concatenate([(by_tx * tx).imag, (by_rx * rx).imag], axis=1)
-        directions = np.concatenate([departure, arrival], axis=2).swapaxes(1, 2)
-        along = directions.take(link.entry_axis + 3 * (link.entry_element >= link.tx.size), axis=1)
-        slopes = by_phase.take(link.entry_element, axis=1) * along
-        return value, -2 * link.tx.wavenumber * slopes.sum(axis=-1)
+        return value, steering.gradient(by_rx * rx, by_tx * tx)
 
 
 def phase_samples(response: Response, steady: np.ndarray, uniforms: np.ndarray) -> np.ndarray:

@@ -87,7 +87,7 @@ class Optimizer(ABC):
     def ideal(self, frames: np.ndarray, paths: Paths) -> np.ndarray:
         """Shapes [frame, entry], each fitted to its own frame's true paths."""
         shapes = np.zeros((len(paths), self.link.entries))
-        instants = self.link.response(paths, shapes).instants(self.link.waveform.size)
+        instants = self.link.response(paths.plane, shapes).instants(self.link.waveform.size)
         for _, rows in groups(instants):
             part = paths[rows]
             problems = Problems(self.objective(part), part, self.start_m, frames=frames[rows])

@@ -16,6 +16,7 @@ from linksim.morphing.ascent import CONVERGED_RISE, Ascent, ascend
 from linksim.morphing.objective import Objective, RateObjective
 from linksim.morphing.optimizers import GradientAscent, Plan, plan_of
 from linksim.morphing.reports import PerfectReport, Report
+from linksim.phy.paths import Paths
 from linksim.phy.surface import unit
 
 # The forecast's priors, for a vehicle at 208 m/s that is 40 to 50 m away: the deviations of its
@@ -55,8 +56,8 @@ _FOR_TRUE_PATHS = _Effort(10, phase_samples=8, first_iterations=7, tolerance=CON
 _FOR_ESTIMATES = _Effort(4, phase_samples=16, first_iterations=4, tolerance=3e-4)
 
 
-def forecast(reports: Sequence[Report], time_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Arrival and departure directions [time, path, 3] of the last report's paths.
+def forecast(reports: Sequence[Report], time_s: np.ndarray) -> Paths:
+    """The last report's paths, with their directions and ranges at each of these times.
 
     Seen from an array, a scatterer on a straight course lies along u₀ + w t / (1 + ρ t), with w
     across u₀ and ρ its range rate over its range. Both are fitted to the path's past directions
@@ -91,8 +92,17 @@ def forecast(reports: Sequence[Report], time_s: np.ndarray) -> tuple[np.ndarray,
     turn += rho[..., None] * turn_per_rho
 
     ahead = (time_s - last.time_s)[:, None, None, None]
-    arrival, departure = unit(now * (1 + rho[..., None] * ahead) + turn * ahead).swapaxes(0, 1)
-    return arrival, departure
+    places = now * (1 + rho[..., None] * ahead) + turn * ahead  # In units of the present ranges.
+    arrival, departure = unit(places).swapaxes(0, 1)
+    paths = last.paths[np.zeros(len(time_s), int)]
+    if (fronts := paths.wavefronts) is not None:
+        growth = np.linalg.norm(places, axis=-1)
+        fronts = replace(
+            fronts,
+            arrival_range_m=fronts.arrival_range_m * growth[:, 0],
+            departure_range_m=fronts.departure_range_m * growth[:, 1],
+        )
+    return replace(paths, arrival=arrival, departure=departure, wavefronts=fronts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,9 +145,9 @@ class Predictive(GradientAscent):
         # Beyond the period a later decision can do better, so those instants count less and less.
         fading = np.interp(ahead_s, (self.period_s, max(self.horizon_s, self.period_s)), (1, 0))
         weights = np.diff(edges_s) * fading
-        arrival, departure = forecast(reports, start_s + ahead_s)
+        foreseen = forecast(reports, start_s + ahead_s)
         span_s = start_s + self.horizon_s - report.time_s
-        rate = report.averaged(arrival, departure, span_s, effort.phase_samples)
+        rate = report.averaged(foreseen, span_s, effort.phase_samples)
         objective = JourneyObjective(
             replace(rate, score=self.score),
             current,
@@ -156,8 +166,7 @@ class Predictive(GradientAscent):
             starts[1] = actuator.target_m
         best = self._race(objective, starts, limits_m, effort)
         if self.trade is not None:
-            typical = [int(np.searchsorted(objective.weights.cumsum(), 0.5))]
-            sensed = replace(report.paths, arrival=arrival[typical], departure=departure[typical])
+            sensed = foreseen[np.searchsorted(objective.weights.cumsum(), [0.5])]
             return plan_of(
                 objective, current, self.trade.improve(objective, best, limits_m, sensed)
             )

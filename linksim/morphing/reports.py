@@ -1,13 +1,13 @@
 """What the receiver tells the controller."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from linksim.morphing.objective import RateObjective, phase_samples
 from linksim.phy.link import Link
-from linksim.phy.paths import Paths
+from linksim.phy.paths import Paths, Wavefronts
 
 # These are judgements.
 # The draws of the paths' phases over which one report's rate is averaged.
@@ -69,32 +69,31 @@ class Report:
     @property
     def ergodic_rate(self) -> RateObjective:
         """The mean rate over the paths' phases, as a function of the shapes."""
-        return self.averaged(self.arrival[None], self.departure[None], 0.0, _PHASE_SAMPLES)
+        return self.averaged(self.paths, 0.0, _PHASE_SAMPLES)
 
     def steady(self, span_s: float) -> np.ndarray:
         """The paths whose phase is known and will hold for this long."""
         return np.zeros(len(self.path_id), bool)
 
-    def averaged(
-        self, arrival: np.ndarray, departure: np.ndarray, span_s: float, samples: int
-    ) -> RateObjective:
-        """The mean rate over path phases, one problem for each set of directions [·, path, 3]."""
+    def averaged(self, foreseen: Paths, span_s: float, samples: int) -> RateObjective:
+        """The mean rate over path phases, one problem for each row of these paths' geometry."""
         # These are fixed nodes of a quadrature, not part of the simulated randomness.
-        nodes = np.random.default_rng(0).random((len(arrival), len(self.path_id), samples))
-        response = self.link.response(self.paths, self.shapes[None])
-        steady = self.steady(span_s)
+        nodes = np.random.default_rng(0).random((len(foreseen), len(self.path_id), samples))
+        response = self.link.response(self.paths.plane, self.shapes[None])
+        steady, fronts = self.steady(span_s), foreseen.wavefronts
         factors = phase_samples(response, steady, nodes)
-        if len(self.power) <= _MOST_RAYS or self.power[steady].sum() > self.power.sum() / 2:
-            return RateObjective(self.link, arrival, departure, factors)
-        rays, scales = _systematic_samples(self.power, len(arrival))
-        own = np.arange(len(arrival))[:, None], rays
+        if len(self.power) > _MOST_RAYS and self.power[steady].sum() <= self.power.sum() / 2:
+            direct = int(fronts is not None and fronts.rotation is not None)
+            rays, scales = _systematic_samples(self.power, len(foreseen), direct)
+            factors = factors[np.arange(len(foreseen))[:, None], rays] * scales[..., None]
+            foreseen = foreseen.of_paths(rays)
         return RateObjective(
-            self.link, arrival[own], departure[own], factors[own] * scales[..., None]
+            self.link, foreseen.arrival, foreseen.departure, factors, foreseen.wavefronts
         )
 
     def _paths(self, gain: np.ndarray, doppler_hz: np.ndarray) -> Paths:
         columns = gain, self.delay_s, doppler_hz, self.arrival, self.departure
-        return Paths(*(column[None] for column in columns))
+        return Paths(*(column[None] for column in columns))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,10 +102,11 @@ class PerfectReport(Report):
 
     gain: np.ndarray
     doppler_hz: np.ndarray
+    wavefronts: Wavefronts | None = field(default=None, repr=False)
 
     @cached_property
     def paths(self) -> Paths:
-        return self._paths(self.gain, self.doppler_hz)
+        return replace(self._paths(self.gain, self.doppler_hz), wavefronts=self.wavefronts)
 
     @cached_property
     def rate_bps_hz(self) -> float:
@@ -118,14 +118,16 @@ class PerfectReport(Report):
         return np.abs(self.doppler_hz) * span_s < _STEADY_CYCLES
 
 
-def _systematic_samples(power: np.ndarray, sets: int) -> tuple[np.ndarray, np.ndarray]:
+def _systematic_samples(power: np.ndarray, sets: int, kept: int) -> tuple[np.ndarray, np.ndarray]:
     """Small samples [set, ray] of hundreds of rays, and scales that restore the total power.
 
     This is systematic resampling: rays are picked at even steps of the summed power. One that is
-    picked twice is kept once, with twice the power.
+    picked twice is kept once, with twice the power. With `kept` = 1, ray 0 is in every set.
     """
+    power = power[kept:]
     step = power.sum() / _MOST_RAYS
     marks = np.arange(_MOST_RAYS) + (np.arange(sets)[:, None] + 0.5) / sets
     rays = np.searchsorted(power.cumsum(), step * marks)
     picks = (rays[:, None] == rays[..., None]).sum(axis=-1) * (np.diff(rays, prepend=-1) > 0)
-    return rays, np.sqrt(step * picks / power[rays])
+    scales, before = np.sqrt(step * picks / power[rays]), ((0, 0), (kept, 0))
+    return np.pad(rays + kept, before), np.pad(scales, before, constant_values=1)

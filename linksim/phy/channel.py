@@ -142,6 +142,14 @@ class Response(Batch):
         rest = self.first_tap, self.weights, self.doppler
         return type(self)(rx, tx, *(column[frame, paths] for column in rest))
 
+    def columns_in_use(self) -> np.ndarray:
+        """[frame]: the count up to the last column that is not zero at the transmitter."""
+        return self.tx.shape[-1] - np.asarray(self.tx.any(axis=1))[:, ::-1].argmax(axis=1)
+
+    def first_columns(self, count: int) -> Self:
+        rest = self.first_tap, self.weights, self.doppler
+        return type(self)(self.rx[..., :count], self.tx[..., :count], *(x[:, :count] for x in rest))
+
     def precoded(self, precoder: np.ndarray) -> Self:
         return replace(self, tx=precoder.swapaxes(-1, -2) @ self.tx)
 

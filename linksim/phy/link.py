@@ -1,15 +1,17 @@
 """What both ends know of their own radio. It holds nothing about the scene."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from linksim.phy.banded import rate_bps_hz
+from linksim.phy.batch import groups
 from linksim.phy.channel import Response, Sampling
 from linksim.phy.paths import Paths
 from linksim.phy.qam import QAM
 from linksim.phy.sounding import PilotBlocks
+from linksim.phy.steering import PathSteering
 from linksim.phy.surface import Surface
 from linksim.phy.waveforms import Waveform, prefix_phases
 
@@ -124,18 +126,19 @@ class Link:
                 )
         return None
 
-    def steering(
-        self, shapes: np.ndarray, arrival: np.ndarray, departure: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The receive and the transmit steering matrices [..., element, path]."""
-        tx_shape, rx_shape = self.split(shapes)
-        return self.rx.steering(rx_shape, arrival), self.tx.steering(tx_shape, departure)
+    def steering(self, paths: Paths, shapes: np.ndarray) -> PathSteering:
+        return PathSteering(self, shapes, paths.arrival, paths.departure, paths.wavefronts)
 
     def response(self, paths: Paths, shapes: np.ndarray) -> Response:
-        return self.sampling.response(paths, *self.steering(shapes, paths.arrival, paths.departure))
+        rx, tx, columns = self._modes(paths, shapes)
+        return self.sampling.response(columns, rx, tx)
 
     def rate_bps_hz(self, response: Response) -> np.ndarray:
-        return rate_bps_hz(response, self.noise, self.waveform.size, self.prefix_phases)
+        rates = np.empty(len(response))
+        for count, rows in groups(response.columns_in_use()):
+            own = response[rows].first_columns(count)
+            rates[rows] = rate_bps_hz(own, self.noise, self.waveform.size, self.prefix_phases)
+        return rates
 
     def beams(
         self, shapes: np.ndarray, paths: Paths | None, streams: int
@@ -149,8 +152,8 @@ class Link:
         """V [frame, element, stream], of total power N_T. Without paths, `eigen` is DFT columns."""
         streams = streams or self.streams
         if self.eigen_precoder and paths is not None:
-            steering = self.tx.steering(self.split(shapes)[0], paths.departure).conj()
-            beams = eigen_beams(steering, np.abs(paths.gain), streams)
+            _, tx, columns = self._modes(paths, shapes)
+            beams = eigen_beams(tx.conj(), np.abs(columns.gain), streams)
         else:
             fixed = dft_beams if self.eigen_precoder else np.eye
             beams = np.tile(fixed(self.tx.size, streams) + 0j, (len(shapes), 1, 1))
@@ -165,5 +168,14 @@ class Link:
             return None
         if paths is None:
             return np.tile(dft_beams(self.rx.size, streams), (len(shapes), 1, 1))
-        steering = self.rx.steering(self.split(shapes)[1], paths.arrival)
-        return eigen_beams(steering, np.abs(paths.gain), streams)
+        rx, _, columns = self._modes(paths, shapes)
+        return eigen_beams(rx, np.abs(columns.gain), streams)
+
+    def _modes(self, paths: Paths, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray, Paths]:
+        """rx and tx [frame, element, column], and a path of rank one for each column."""
+        steering = self.steering(paths, shapes)
+        rx, tx, shares = steering.modes()
+        if shares is None:
+            return rx, tx, paths
+        columns = steering.by_column(paths)
+        return rx, tx, replace(columns, gain=columns.gain * shares)

@@ -149,9 +149,11 @@ class Surface:
             return None
         return int(first[pair]), int(second[pair]), float(gaps_m[pair])
 
-    def steering(self, shape_m: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    def steering(
+        self, shape_m: np.ndarray, directions: np.ndarray, range_m: np.ndarray | None = None
+    ) -> np.ndarray:
         """The array's response [..., element, path]: `phases` times `element_gain`."""
-        phases = self.phases(shape_m, directions)
+        phases = self.phases(shape_m, directions, range_m)
         if self.pattern == "isotropic":
             return phases
         return phases * self.element_gain(directions)[..., None, :]
@@ -169,14 +171,28 @@ class Surface:
         loss_db = np.minimum(12 * (sideways**2 + (zenith - 90) ** 2) / 65**2, 30)
         return 10 ** ((8 - loss_db) / 20)
 
-    def phases(self, shape_m: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """exp(+j 2π u_p·p_b / λ) [..., b, p], of shapes [..., entry] and directions [..., p, 3]."""
+    def phases(
+        self, shape_m: np.ndarray, directions: np.ndarray, range_m: np.ndarray | None = None
+    ) -> np.ndarray:
+        """exp(+j 2π lead / λ) [..., b, p], of shapes [..., entry] and directions [..., p, 3].
+
+        The lead is how much nearer than the origin an element is to a source at `range_m` [..., p].
+        By default that is infinite, which makes the lead u_p·p_b.
+        """
         u, coordinates_m = directions[..., None, :, :], list(self.rest_m.T)
         for axis, entries in self.axis_entries.items():
             coordinates_m[axis] = coordinates_m[axis] + shape_m[..., entries]
         x, y, z = (each[..., None] for each in coordinates_m)
         lead_m = x * u[..., ACROSS] + z * u[..., UPWARD] + y * u[..., NORMAL]
+        if range_m is not None:
+            lead_m = spherical_lead_m(lead_m, x * x + y * y + z * z, range_m[..., None, :])
         return np.exp(1j * self.wavenumber * lead_m)
+
+
+def spherical_lead_m(plane_m: np.ndarray, square_m2: np.ndarray, range_m: np.ndarray) -> np.ndarray:
+    """r − |r u − p|, from u·p, |p|² and r. In this form it stays exact up to an infinite r."""
+    twice_m = 2 * plane_m - square_m2 / range_m
+    return twice_m / (1 + np.sqrt(1 - twice_m / range_m))
 
 
 def direction(azimuth_deg: np.ndarray, zenith_deg: np.ndarray) -> np.ndarray:

@@ -74,6 +74,8 @@ class OwnPaths(PathSource):
             raise LinksimError(f"{title} must return a linksim.Paths, not a {type(own).__name__}.")
         if own.id is not None:
             raise LinksimError(f"{title} must leave id unset: a path is known by its position.")
+        if own.wavefronts is not None:
+            raise LinksimError(f"{title} must leave wavefronts unset: its waves are plane.")
         gain = checked_array(own.gain, title, "gain", {"path": None}, complex)
         if not len(gain):
             return Paths(gain, gain.real, gain.real, np.zeros((0, 3)), np.zeros((0, 3)))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from linksim.phy.paths import Paths
+from linksim.phy.paths import Paths, Wavefronts
 from linksim.phy.surface import SPEED_OF_LIGHT_M_S, Pose
 from linksim.propagation.sources import PathSource, from_earliest
 from linksim.propagation.traffic import RenewingTraffic, Vehicles
@@ -30,7 +30,7 @@ class ScattererScene(PathSource):
     """A source of paths that follows from where the terminals and the scatterers are.
 
     The line of sight comes first if there is one, then the scatterers, then the traffic's slots.
-    `scale` multiplies every gain.
+    `scale` multiplies every gain. The waves are plane unless `spherical`.
     """
 
     tx: Terminal
@@ -41,6 +41,7 @@ class ScattererScene(PathSource):
     path_loss: bool
     traffic: RenewingTraffic | None = None
     scale: float = 1.0
+    spherical: bool = False
 
     def __post_init__(self) -> None:
         names = [LINE_OF_SIGHT] if self.line_of_sight else []
@@ -66,6 +67,7 @@ class ScattererScene(PathSource):
             self.rx.local(pointing[1], time_s),
             self.tx.local(pointing[0], time_s),
             None if vehicles is None else self._ids(vehicles),
+            self._wavefronts(time_s, np.where(present, distance, np.inf)),
         )
 
     def poses(self, time_s: np.ndarray) -> tuple[Pose, Pose]:
@@ -135,6 +137,15 @@ class ScattererScene(PathSource):
         shares = np.ones(len(self.names))
         shares[: self._direct_paths] = 0.5
         return shares
+
+    def _wavefronts(self, time_s: np.ndarray, distance_m: np.ndarray) -> Wavefronts | None:
+        """From each end's distances [end, frame, path]."""
+        if not self.spherical:
+            return None
+        if not self.line_of_sight:
+            return Wavefronts(distance_m[1], distance_m[0])
+        rotation = self.tx.local(self.rx.axes_at(time_s), time_s)
+        return Wavefronts(distance_m[1], distance_m[0], rotation)
 
     def _vehicles(self, time_s: np.ndarray) -> Vehicles | None:
         return self.traffic.at(time_s) if self.traffic else None

@@ -48,16 +48,20 @@ class Terminal:
 
     def pose(self, time_s: np.ndarray) -> Pose:
         position_m, velocity_m_s = map(np.asarray, self.trajectory.state(time_s))
+        return Pose(position_m, velocity_m_s, self.axes_at(time_s))
+
+    def axes_at(self, time_s: np.ndarray) -> np.ndarray:
+        """[time, 3, 3], in the world."""
         if self.heading is None:
-            return Pose(position_m, velocity_m_s, self.axes[None].repeat(len(time_s), axis=0))
-        return Pose(position_m, velocity_m_s, turned(self.axes, self.heading.at(time_s)))
+            return self.axes[None].repeat(len(time_s), axis=0)
+        return turned(self.axes, self.heading.at(time_s))
 
     def local(self, world: np.ndarray, time_s: np.ndarray | None = None) -> np.ndarray:
         """World vectors [frame, path, 3] in the array's frame. An array that turns needs times."""
         if self.heading is None:
             return world @ self.axes.T
         assert time_s is not None
-        return world @ turned(self.axes, self.heading.at(time_s)).swapaxes(1, 2)
+        return world @ self.axes_at(time_s).swapaxes(1, 2)
 
 
 def array_axes(normal: ArrayLike, up: ArrayLike) -> np.ndarray:

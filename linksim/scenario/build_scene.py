@@ -69,6 +69,7 @@ def make_source(
     scene = ScattererScene(
         *(tx, rx, _scatterers(scenario, tracks, own), scenario.wavelength_m),
         *(channel.line_of_sight, channel.path_loss, _renewing_traffic(scenario, tx, rx)),
+        spherical=channel.wavefront == "spherical",
     )
     if not scene.names:
         raise LinksimError(

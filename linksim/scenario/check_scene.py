@@ -16,6 +16,7 @@ from linksim.propagation.traffic import RenewingTraffic
 from linksim.propagation.trajectories import Trajectory, closest_approach_m
 from linksim.scenario.build_link import make_surface
 from linksim.scenario.check_sensing import warn_of_sensing, warn_of_targets
+from linksim.scenario.check_wavefronts import check_wavefronts
 from linksim.scenario.clock import Clock
 from linksim.scenario.keys import LARGEST_SIZE
 from linksim.scenario.scenario import Scenario
@@ -74,19 +75,14 @@ def check_trajectory(name: str, trajectory: Trajectory, clock: Clock) -> None:
 
 
 def check_clearance(scenario: Scenario, scene: ScattererScene, clock: Clock) -> None:
-    """Refuse what comes on top of an array, also between frames, and warn of the near field."""
-    wavelength_m, near = scenario.wavelength_m, []
+    """Refuse what comes on top of an array, also between frames."""
+    wavelength_m = scenario.wavelength_m
     apertures_m = [make_surface(end, wavelength_m).aperture_m for end in (scenario.tx, scenario.rx)]
     for end, gap_m, event, cure in _closest_passes(scene, clock):
-        aperture_m = apertures_m[end]
-        if gap_m < (least_m := max(aperture_m, 10 * wavelength_m)):
+        if gap_m < (least_m := max(apertures_m[end], 10 * wavelength_m)):
             raise LinksimError(
                 f"{event}, which is on top of it. Keep it {least_m:.2g} m or more away: {cure}."
             )
-        if gap_m < 2 * aperture_m**2 / wavelength_m:
-            near.append(f"{event}. That is its near field, but the model has plane waves.")
-    if near:
-        warn(near[0])
 
 
 def check_traffic_is_steady(scene: ScattererScene, traffic: RenewingTraffic, clock: Clock) -> None:
@@ -176,6 +172,8 @@ def check_paths(scenario: Scenario, link: Link, clock: Clock, source: PathSource
         _warn_of_rounded_spread(link, source.centres)
     _warn_of_doppler(scenario, link, fastest_hz)
     _warn_of_counts(scenario, link, most_rays, most_paths)
+    if isinstance(source, ScattererScene):
+        check_wavefronts(scenario, link, clock, source)
     return int(link.sampling.prefix_needed(paths.delay_s).max())
 
 
@@ -267,7 +265,10 @@ def _warn_of_doppler(scenario: Scenario, link: Link, fastest_hz: float) -> None:
 
 
 def _warn_of_counts(scenario: Scenario, link: Link, rays: int, paths: int) -> None:
-    if scenario.link.streams != "adaptive" and link.streams > rays and _detects(scenario):
+    # Under spherical waves the direct path alone may carry every stream.
+    any_rank = scenario.channel.wavefront == "spherical" and scenario.channel.line_of_sight
+    fixed = scenario.link.streams != "adaptive"
+    if fixed and link.streams > rays and _detects(scenario) and not any_rank:
         warn(
             f"link.streams = {link.streams} is more than the {rays} path(s) can carry, so bits "
             f"will be wrong even without noise. Use at most {max(rays, 1)}."

@@ -177,6 +177,7 @@ class ChannelSection(Section):
     kind: Literal["scatterers", "random", "paths", "cdl"] = "random"  # derived, by `Scenario`
     delays: Literal["whole", "fractional"] = "whole"
     filter_taps: Annotated[Count, Field(ge=2, le=128, multiple_of=2)] = 12
+    wavefront: Literal["plane", "spherical"] = "plane"
 
     line_of_sight: Flag = False
     path_loss: Flag = False

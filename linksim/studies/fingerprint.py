@@ -28,6 +28,7 @@ from typing import Any
 
 import numpy as np
 
+from linksim.phy.paths import Paths
 from linksim.scenario.scenario import Scenario
 from linksim.scenario.values import Section
 
@@ -54,6 +55,7 @@ _FIRST_HOMES = {
 _LATER_KEYS = frozenset(
     {"snr_reference", "frequency_offset_hz", "timing_offset_s", "phase_noise"}
     | {"position_error_wavelengths", "slide_wavelengths", "min_gap_wavelengths"}
+    | {"wavefront", "noise_figure_db", "monostatic"}
 )
 
 
@@ -271,6 +273,9 @@ def _state(thing: Any) -> list[Any]:
         return [type(thing), dict(thing) if isinstance(thing, Mapping) else None]
     if isinstance(recipe, str):
         return [type(thing), recipe, attributes.get("__wrapped__")]
+    if isinstance(thing, Paths) and thing.wavefronts is None:  # A field that came later.
+        fields = {name: value for name, value in attributes.items() if name != "wavefronts"}
+        recipe = *recipe[:2], fields, *recipe[3:]
     return [type(thing), *(list(each) if isinstance(each, Iterator) else each for each in recipe)]
 
 

@@ -47,11 +47,17 @@ class AngleMeter:
         }
 
     def _bound(self, frames: Received, shapes: np.ndarray) -> np.ndarray:
-        """The Cramér–Rao bound from one frame. It is NaN for clusters, which are not points."""
+        """The Cramér–Rao bound from one frame. It is NaN for clusters, which are not points.
+
+        It is that of plane waves, which MUSIC assumes.
+        """
         link, paths = self._link, frames.paths
         bound = np.full(frames.logged.gain.shape, np.nan)
         if paths.gain.shape != bound.shape:
             return bound
-        response = frames.response.precoded(frames.sent.setting.precoder)
+        setting, response = frames.sent.setting, frames.response
+        if paths.wavefronts is not None:
+            response = link.response(paths.plane, setting.shapes)
+        response = response.precoded(setting.precoder)
         noise, size, searched = link.assumed_noise, link.waveform.size, self._grid.search.searched
         return arrival_bound_deg(link.rx, shapes, paths.arrival, response, noise, size, searched)

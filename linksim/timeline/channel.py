@@ -143,7 +143,7 @@ class Channel:
 
 
 def _checked_paths(paths: Paths, like: Paths, title: str) -> Paths:
-    columns = {}
+    columns: dict[str, Any] = {}
     for name in ("gain", "delay_s", "doppler_hz", "arrival", "departure"):
         axes = dict(zip(("frame", "path", "xyz"), getattr(like, name).shape, strict=False))
         kind = complex if name == "gain" else float

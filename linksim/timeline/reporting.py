@@ -29,6 +29,7 @@ def perfect_report(
 ) -> PerfectReport:
     """Of the last of these frames."""
     (ids,) = np.nonzero(paths.gain[-1])
+    fronts = None if paths.wavefronts is None else paths.wavefronts[-1:].of_paths(ids[None])
     return PerfectReport(
         link,
         float(time_s[-1]),
@@ -41,6 +42,7 @@ def perfect_report(
         len(ids) > 0,
         paths.gain[-1, ids],
         paths.doppler_hz[-1, ids],
+        fronts,
     )
 
 

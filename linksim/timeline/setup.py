@@ -16,6 +16,7 @@ from linksim.phy.hardware import Hardware
 from linksim.phy.link import Link
 from linksim.phy.sounding import PilotBlocks
 from linksim.propagation.custom import OwnPaths, is_independent
+from linksim.propagation.scatterers import ScattererScene
 from linksim.propagation.sources import PathSource
 from linksim.scenario.build_control import start_shapes
 from linksim.scenario.build_link import make_clock, make_grid, make_hardware, make_link, make_modem
@@ -44,12 +45,17 @@ MOST_BYTES = 4e9
 # That of a batch, tuned on `python -m benchmarks speed scaling`.
 _BATCH_BYTES = 52e6
 _COMPLEX_BYTES = 16
+# The direct path's modes are counted on frames that have so many elements in all, for speed.
+_ELEMENTS_SAMPLED = 1000
 
 
-def batch_frames(scenario: Scenario, link: Link, rays: int, longest_tap: int) -> int:
-    """Enough to spread Python's overhead, and few enough to stay in cache and to commit often."""
+def batch_frames(scenario: Scenario, link: Link, rays: int, rank: int, longest_tap: int) -> int:
+    """Enough to spread Python's overhead, and few enough to stay in cache and to commit often.
+
+    A response has `rays` columns, of which at most `rank` are in use.
+    """
     size, metrics = link.waveform.size, scenario.metrics
-    outputs, inputs = min(link.rx.size, rays), min(link.tx.size, rays)
+    outputs, inputs = min(link.rx.size, rank), min(link.tx.size, rank)
     detects = "errors" in metrics or scenario.link.coding != "none"
     widest = max(inputs, link.streams * detects)
     values = (size + link.prefix) * (2 * rays + 2 * link.elements + 3 * outputs * widest)
@@ -77,6 +83,16 @@ def batch_frames(scenario: Scenario, link: Link, rays: int, longest_tap: int) ->
         slow = scenario.control.objective == "isac" or scenario.control.optimizer != "gradient"
         frames = min(frames, 16 if slow else 64)
     return simd.WIDTH * int(min(max(frames // simd.WIDTH, 1), 64))
+
+
+def _columns(link: Link, clock: Clock, source: PathSource) -> tuple[int, int]:
+    """A response's columns, and the most in use. A direct path's modes can make these differ."""
+    if not (isinstance(source, ScattererScene) and source.spherical):
+        return source.ray_count, source.ray_count
+    frames = clock.sampled_frames(max(_ELEMENTS_SAMPLED // link.elements, 2))
+    shapes = link.random_shapes(np.random.default_rng(0).random((len(frames), link.entries)))
+    response = link.response(source.paths(frames, clock.time_s(frames)), shapes)
+    return response.tx.shape[-1], int(response.columns_in_use().max())
 
 
 def keep_freed_memory() -> None:
@@ -125,7 +141,7 @@ class Setup:
         source = _source(scenario, parts, clock)
         longest_tap = check_paths(scenario, link, clock, source)
         check_timing_offset(scenario, link, longest_tap)
-        batch = batch_frames(scenario, link, source.ray_count, longest_tap)
+        batch = batch_frames(scenario, link, *_columns(link, clock, source), longest_tap)
         burst = min(burst_frames or batch, batch)
         setup = cls(
             scenario, parts, link, make_hardware(scenario, link), clock, source, modem, batch, burst
@@ -234,6 +250,11 @@ def _source(scenario: Scenario, parts: Parts, clock: Clock) -> PathSource:
             'The metric "targets" places a scatterer where a path\'s two directions cross, so it '
             'needs single bounces between terminals of known position: channel.kind = "scatterers"'
             f"{'' if parts.paths is None else ', without paths='}."
+        )
+    if scenario.channel.wavefront == "spherical" and not geometric:
+        raise LinksimError(
+            'channel.wavefront = "spherical" needs the distance to each path\'s source, which only '
+            f'channel.kind = "scatterers" has{"" if parts.paths is None else ", without paths="}.'
         )
     if parts.paths is None:
         return make_source(scenario, clock, parts.trajectories)

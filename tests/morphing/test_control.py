@@ -8,6 +8,7 @@ import pytest
 import linksim
 from linksim.morphing.policies import Triggered
 from linksim.morphing.predictive import _FOR_ESTIMATES, forecast
+from linksim.morphing.reports import Report
 from linksim.phy.surface import direction, separation_deg
 from linksim.scenario.build_control import make_optimizer
 from linksim.scenario.build_link import make_link
@@ -82,20 +83,24 @@ def test_the_forecast_of_a_straight_course_is_exact():
             reports.append(report)
 
     log = run(scene(duration_s=0.06, metrics=[]), controller=Listener)
-    arrival, _ = forecast(reports[:3], log.time_s.values)
+    arrival = forecast(reports[:3], log.time_s.values).arrival
     truth = direction(log.aoa_azimuth_deg.values, log.aoa_zenith_deg.values)
     assert (
         separation_deg(arrival, truth).max() < 1e-3 < 10 < separation_deg(truth[0], truth[-1]).max()
     )
 
 
+def reports_of_one_path(azimuths_deg, step_s):
+    return [
+        Report(None, step_s * n, None, ONE, np.ones(1), np.zeros(1), toward, toward, True)
+        for n, toward in enumerate(direction(np.array(azimuths_deg)[:, None], 90))
+    ]
+
+
 def test_the_forecast_does_not_take_an_estimates_jitter_for_a_turn():
     """Three reports 1 ms apart, which drift by 1°, would turn by 50° in the next 100 ms."""
-    reports = [
-        SimpleNamespace(time_s=1e-3 * n, path_id=ONE, arrival=toward, departure=toward)
-        for n, toward in enumerate(direction(np.array([[90], [90.5], [91]]), 90))
-    ]
-    arrival, _ = forecast(reports, np.array([0.1]))
+    reports = reports_of_one_path([90, 90.5, 91], step_s=1e-3)
+    arrival = forecast(reports, np.array([0.1])).arrival
     assert separation_deg(arrival[0], reports[-1].arrival) < 10
 
 
@@ -108,11 +113,9 @@ def test_more_iterations_go_on_from_where_fewer_end(optimizer):
 
 
 def test_the_forecast_forgets_a_direction_from_before_a_jump():
-    reports = [
-        SimpleNamespace(time_s=0.01 * n, path_id=ONE, arrival=toward, departure=toward)
-        for n, toward in enumerate(direction(np.array([[30], [90], [90]]), 90))
-    ]
-    np.testing.assert_allclose(forecast(reports, np.array([0.1]))[0][0], [[0, 1, 0]], atol=1e-9)
+    reports = reports_of_one_path([30, 90, 90], step_s=0.01)
+    arrival = forecast(reports, np.array([0.1])).arrival
+    np.testing.assert_allclose(arrival[0], [[0, 1, 0]], atol=1e-9)
 
 
 def test_predictive_joins_the_best_transmit_shape_to_the_best_receive_shape():
