@@ -21,6 +21,7 @@ class Stream(IntEnum):
     POSITION_ERRORS = 10
     SLOW_PHASE_NOISE = 11
     FAST_PHASE_NOISE = 12
+    PRECEDING = 13
 
 
 def generator(seed: int, stream: Stream, *keys: int) -> np.random.Generator:

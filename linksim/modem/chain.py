@@ -19,6 +19,7 @@ from linksim.modem.frames import (
 from linksim.modem.mapping import Coded, Uncoded
 from linksim.modem.pilots import PilotLayout, layout_of
 from linksim.phy.channel import Response
+from linksim.phy.late import rejecting_late
 from linksim.phy.link import Link
 from linksim.phy.waveforms import add_prefix
 
@@ -60,6 +61,9 @@ class Modem:
     ) -> Recovered:
         """Estimate the channel, take out the pilots, detect, demap and decode."""
         code, layout = self._code(form), layout_of(self.link, form.streams)
+        if told is not None:
+            told, rejection = rejecting_late(told, self.link.prefix, self.link.assumed_noise)
+            samples = samples if rejection is None else rejection(samples)
         frames = PilotFrames(self.link, layout, code.constellation, samples, precoder, blocks)
         known, noise, distortion = self._estimate(frames, told)
         soft = isinstance(code, Coded)

@@ -17,6 +17,7 @@ import numpy as np
 from linksim.phy.batch import power
 from linksim.phy.channel import Response, reduce
 from linksim.phy.flat import filtered
+from linksim.phy.late import Rejection, split_late
 from linksim.phy.link import Link
 from linksim.phy.paths import Paths
 from linksim.phy.waveforms import OFDM
@@ -131,12 +132,15 @@ class SinrForecast:
         """The effective SINRs in dB [rank, modulation, draw] of blocks that might come."""
         link, used = self._link, self._used[..., None]
         response = link.response(paths, shapes).precoded(link.precoder(shapes, paths))
+        response, late = split_late(response, link.prefix)
         if (combiner := link.combiner(shapes, paths)) is None:
             rx = reduce(response.rx)[1].repeat(len(used), axis=0)
         else:
             rx = response.combined(combiner).rx * used
         streams = used.sum(axis=1, keepdims=True)
         tx = response.tx * used * np.sqrt(link.streams / streams / link.assumed_noise)
+        if late is not None:
+            rx = Rejection.of(rx, tx, late)(rx)
         if self._leaky:
             directions = rx.shape[1] if combiner is None else streams
             tx = tx / np.sqrt(1 + self._ici_power(response, rx, tx)[:, None, None] / directions)

@@ -15,6 +15,7 @@ import numpy as np
 from linksim.phy.batch import hermitian
 from linksim.phy.channel import Response, reduce
 from linksim.phy.flat import filtered
+from linksim.phy.late import Rejection, split_late
 from linksim.phy.link import Link
 from linksim.phy.paths import Paths, Wavefronts
 from linksim.phy.steering import DirectColumns, PathSteering
@@ -62,8 +63,8 @@ def log_det(
 class RateObjective:
     """log₂ det / N + β min(tr − Ψ, 0) / N: the paper's objective, in bit/s/Hz.
 
-    Directions are [problem, path, 3] and `factors` is [problem, path, sample]. Another `score`
-    takes the place of the log₂ det.
+    Directions are [problem, path, 3] and `factors` is [problem, path, sample]. `late` is each
+    path's power beyond the prefix. Another `score` takes the place of the log₂ det.
     """
 
     link: Link
@@ -71,6 +72,7 @@ class RateObjective:
     departure: np.ndarray
     factors: np.ndarray
     fronts: Wavefronts | None = None
+    late: np.ndarray | None = None
     coherence: np.ndarray | None = None
     threshold: np.ndarray | None = None
     penalty: float = 0.0
@@ -80,11 +82,11 @@ class RateObjective:
     def of_frames(cls, link: Link, paths: Paths, threshold: float, penalty: float) -> Self:
         """One problem for each frame of `paths`. Ψ is `threshold` times the trace at rest."""
         size, flat = link.waveform.size, np.zeros((len(paths), link.entries))
-        by_path = link.response(paths.plane, flat)
+        by_path, late = split_late(link.response(paths.plane, flat), link.prefix)
         count = min(size, max(_FREQUENCIES, 2 * link.prefix))
         instants = int(by_path.instants(size).max())
         factors = np.ascontiguousarray(by_path.sampled(size, instants, np.arange(count) / count))
-        plain = cls(link, paths.arrival, paths.departure, factors, paths.wavefronts)
+        plain = cls(link, paths.arrival, paths.departure, factors, paths.wavefronts, late)
         if threshold == 0 or penalty == 0:
             return plain
         at_rest = link.steering(paths, flat)
@@ -106,7 +108,14 @@ class RateObjective:
         steering = PathSteering(link, shapes, self.arrival[rows], self.departure[rows], fronts)
         rx, tx = steering.matrices()
         factors = self.factors[rows][:, steering.columns] / np.sqrt(link.assumed_noise)
-        value, by_rx, by_tx = self.score(rx, tx, factors, steering.direct)
+        if self.late is None:
+            value, by_rx, by_tx = self.score(rx, tx, factors, steering.direct)
+        else:
+            late = self.late[rows][:, steering.columns] / link.assumed_noise
+            rejection = Rejection.of(rx, tx, late)
+            whitened = rejection(rx)
+            value, by_whitened, by_tx = self.score(whitened, tx, factors, steering.direct)
+            by_rx = rejection.by_steering(whitened, by_whitened)
         if self.coherence is not None and self.threshold is not None:
             trace, trace_by_rx, trace_by_tx = _trace(rx, tx, self.coherence[rows])
             # Rounding must not switch the penalty on where the trace ignores the shapes.

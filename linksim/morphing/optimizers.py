@@ -17,6 +17,7 @@ from linksim.morphing.isac import SensingTrade
 from linksim.morphing.objective import Objective, RateObjective, Score
 from linksim.morphing.reports import PerfectReport, Report
 from linksim.phy.batch import groups
+from linksim.phy.late import split_late
 from linksim.phy.link import Link
 from linksim.phy.paths import Paths
 from linksim.randomness import Stream, frame_uniforms, generator
@@ -87,7 +88,8 @@ class Optimizer(ABC):
     def ideal(self, frames: np.ndarray, paths: Paths) -> np.ndarray:
         """Shapes [frame, entry], each fitted to its own frame's true paths."""
         shapes = np.zeros((len(paths), self.link.entries))
-        instants = self.link.response(paths.plane, shapes).instants(self.link.waveform.size)
+        covered = split_late(self.link.response(paths.plane, shapes), self.link.prefix)[0]
+        instants = covered.instants(self.link.waveform.size)
         for _, rows in groups(instants):
             part = paths[rows]
             problems = Problems(self.objective(part), part, self.start_m, frames=frames[rows])

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from linksim.morphing.objective import RateObjective, phase_samples
+from linksim.phy.late import split_late
 from linksim.phy.link import Link
 from linksim.phy.paths import Paths, Wavefronts
 
@@ -80,15 +81,18 @@ class Report:
         # These are fixed nodes of a quadrature, not part of the simulated randomness.
         nodes = np.random.default_rng(0).random((len(foreseen), len(self.path_id), samples))
         response = self.link.response(self.paths.plane, self.shapes[None])
+        response, late = split_late(response, self.link.prefix)
+        late = None if late is None else late.repeat(len(foreseen), axis=0)
         steady, fronts = self.steady(span_s), foreseen.wavefronts
         factors = phase_samples(response, steady, nodes)
         if len(self.power) > _MOST_RAYS and self.power[steady].sum() <= self.power.sum() / 2:
             direct = int(fronts is not None and fronts.rotation is not None)
             rays, scales = _systematic_samples(self.power, len(foreseen), direct)
-            factors = factors[np.arange(len(foreseen))[:, None], rays] * scales[..., None]
-            foreseen = foreseen.of_paths(rays)
+            own, foreseen = (np.arange(len(foreseen))[:, None], rays), foreseen.of_paths(rays)
+            factors = factors[own] * scales[..., None]
+            late = None if late is None else late[own] * scales**2
         return RateObjective(
-            self.link, foreseen.arrival, foreseen.departure, factors, foreseen.wavefronts
+            self.link, foreseen.arrival, foreseen.departure, factors, foreseen.wavefronts, late
         )
 
     def _paths(self, gain: np.ndarray, doppler_hz: np.ndarray) -> Paths:

@@ -139,13 +139,17 @@ class Hardware:
         time_s: np.ndarray,
         data: np.ndarray | None,
         pilots: np.ndarray | None,
+        preceding: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> tuple[Response, np.ndarray | None, np.ndarray | None]:
         """What a perfect receiver is told, and what arrives of the prefixed data and pilot blocks.
 
         That receiver is told the oscillators' mean phase over each frame's data, but not how it
         varies. It knows the timing too, so its data are sent early by just the offset.
+
+        Echoes beyond the prefix need the samples `preceding` the data, and those of the pilots.
         """
         link, jitter = self.link, None
+        before_data, before_pilots = preceding or (None, None)
         if self.phase_noise is not None:
             phases = self.phase_noise.phases(frames, time_s)
             common = phases[..., self.phase_noise.lead :].mean(axis=-1, keepdims=True)
@@ -155,20 +159,29 @@ class Hardware:
         if data is not None:
             if self.timing_offset and link.estimates_channel:
                 data = delayed(data, self.timing_offset, link.prefix_phases)
-            data = self._passed(response, data, 0, jitter)
+            data = self._passed(response, data, 0, jitter, before_data)
         if pilots is not None and link.sounding is not None:
             if self.timing_offset:
                 pilots = delayed(pilots, self.timing_offset, np.ones(link.prefix))
-            pilots = self._passed(response, pilots, link.sounding.start, jitter)
+            pilots = self._passed(response, pilots, link.sounding.start, jitter, before_pilots)
         return response, data, pilots
 
     def _passed(
-        self, response: Response, samples: np.ndarray, start: int, jitter: np.ndarray | None
+        self,
+        response: Response,
+        samples: np.ndarray,
+        start: int,
+        jitter: np.ndarray | None,
+        before: np.ndarray | None,
     ) -> np.ndarray:
         """`start` is the time index of the first sample after the prefix."""
-        prefix = self.link.prefix
-        if jitter is None or self.phase_noise is None:
-            return response.apply(samples, prefix, start)
-        first = self.phase_noise.lead + start - prefix
-        during = jitter[:, :, None, first : first + samples.shape[-1]]
-        return response.apply(samples * during[:, 0], prefix, start) * during[:, 1, :, prefix:]
+        lead, during = self.link.prefix, None
+        if jitter is not None and self.phase_noise is not None:
+            first = self.phase_noise.lead + start - lead
+            during = jitter[:, :, None, first : first + samples.shape[-1]]
+            samples = samples * during[:, 0]
+        if before is not None:
+            samples = np.broadcast_to(samples, (len(before), *samples.shape[-2:]))
+            samples, lead = np.concatenate([before, samples], axis=-1), lead + before.shape[-1]
+        received = response.apply(samples, lead, start)
+        return received if during is None else received * during[:, 1, :, self.link.prefix :]

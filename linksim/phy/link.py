@@ -8,6 +8,7 @@ import numpy as np
 from linksim.phy.banded import rate_bps_hz
 from linksim.phy.batch import groups
 from linksim.phy.channel import Response, Sampling
+from linksim.phy.late import rejecting_late
 from linksim.phy.paths import Paths
 from linksim.phy.qam import QAM
 from linksim.phy.sounding import PilotBlocks
@@ -133,8 +134,12 @@ class Link:
         rx, tx, columns = self._modes(paths, shapes)
         return self.sampling.response(columns, rx, tx)
 
+    def usable(self, response: Response) -> Response:
+        """What the rate makes of a channel: its late echoes are noise."""
+        return rejecting_late(response, self.prefix, self.assumed_noise)[0]
+
     def rate_bps_hz(self, response: Response) -> np.ndarray:
-        rates = np.empty(len(response))
+        response, rates = self.usable(response), np.empty(len(response))
         for count, rows in groups(response.columns_in_use()):
             own = response[rows].first_columns(count)
             rates[rows] = rate_bps_hz(own, self.noise, self.waveform.size, self.prefix_phases)
@@ -153,7 +158,7 @@ class Link:
         streams = streams or self.streams
         if self.eigen_precoder and paths is not None:
             _, tx, columns = self._modes(paths, shapes)
-            beams = eigen_beams(tx.conj(), np.abs(columns.gain), streams)
+            beams = eigen_beams(tx.conj(), self._aimed_at(columns), streams)
         else:
             fixed = dft_beams if self.eigen_precoder else np.eye
             beams = np.tile(fixed(self.tx.size, streams) + 0j, (len(shapes), 1, 1))
@@ -169,7 +174,12 @@ class Link:
         if paths is None:
             return np.tile(dft_beams(self.rx.size, streams), (len(shapes), 1, 1))
         rx, _, columns = self._modes(paths, shapes)
-        return eigen_beams(rx, np.abs(columns.gain), streams)
+        return eigen_beams(rx, self._aimed_at(columns), streams)
+
+    def _aimed_at(self, paths: Paths) -> np.ndarray:
+        """The amplitudes that beams follow. A path whose peak is beyond the prefix has none."""
+        peak = self.sampling.first_tap(paths.delay_s) + self.sampling.filter_taps // 2
+        return np.abs(paths.gain) * (peak <= self.prefix)
 
     def _modes(self, paths: Paths, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray, Paths]:
         """rx and tx [frame, element, column], and a path of rank one for each column."""

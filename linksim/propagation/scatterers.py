@@ -113,16 +113,6 @@ class ScattererScene(PathSource):
         each = self.traffic.rcs_m2 / (4 * np.pi) * np.mean(legs_m.prod(axis=0) ** -2)
         return float(others + self.traffic.count * each)
 
-    def longest_possible_delay_s(self, time_s: np.ndarray) -> float:
-        """A bound on the delays at these times, whichever vehicles the traffic brings."""
-        assert self.traffic is not None
-        others = self.without_traffic()
-        lengths_m = others._shares * np.linalg.norm(others.offsets_m(time_s), axis=-1).sum(axis=0)
-        limits_m = self.traffic.length_limits_m(*(pose.position_m for pose in self.poses(time_s)))
-        lengths_m = np.column_stack([lengths_m, *limits_m])
-        spread_m = np.nanmax(lengths_m, axis=1) - np.nanmin(lengths_m, axis=1)
-        return float(spread_m.max() / SPEED_OF_LIGHT_M_S)
-
     @property
     def _direct_paths(self) -> int:
         return 1 if self.line_of_sight else 0

@@ -107,18 +107,6 @@ class RenewingTraffic:
         position_m = point_m + travelled_m[..., None] * forward
         return Vehicles(number, position_m, self._speed_m_s * forward, rows[..., 1])
 
-    def length_limits_m(self, tx_m: np.ndarray, rx_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Bounds [frame] on any vehicle's path length, for terminals at positions [frame, 3]."""
-        road, ends_m = self.road, np.array([tx_m, rx_m])
-        corners_m = road.center_m + road.extent_m * list(itertools.product((-0.5, 0.5), repeat=3))
-        nearest_m = ends_m.clip(corners_m[0], corners_m[-1])
-        shortest_m = np.linalg.norm(ends_m - nearest_m, axis=-1).sum(axis=0) - 2 * self.reach_m
-        via_corners_m = np.linalg.norm(ends_m[:, :, None] - corners_m, axis=-1).sum(axis=0)
-        return (
-            np.maximum(shortest_m, np.linalg.norm(tx_m - rx_m, axis=-1)),
-            via_corners_m.max(axis=1) + 2 * self.reach_m,
-        )
-
     def _typical_positions_m(self) -> np.ndarray:
         """Many places [vehicle, 3] where a vehicle may be at time zero, the same for every seed."""
         # These are fixed nodes of a quadrature, not part of the simulated randomness.

@@ -9,40 +9,33 @@ from linksim.modem.pilots import layout_of
 from linksim.phy.link import Link
 from linksim.phy.paths import Paths
 from linksim.propagation.cdl import ClusteredPaths
-from linksim.propagation.sampled import PathSeries, Track
+from linksim.propagation.sampled import Track
 from linksim.propagation.scatterers import ScattererScene
-from linksim.propagation.sources import PathSource, RandomPaths, SteadyPaths
+from linksim.propagation.sources import PathSource, RandomPaths
 from linksim.propagation.traffic import RenewingTraffic
 from linksim.propagation.trajectories import Trajectory, closest_approach_m
 from linksim.scenario.build_link import make_surface
+from linksim.scenario.check_delays import DelaySurvey
 from linksim.scenario.check_sensing import warn_of_sensing, warn_of_targets
 from linksim.scenario.check_wavefronts import check_wavefronts
 from linksim.scenario.clock import Clock
-from linksim.scenario.keys import LARGEST_SIZE
 from linksim.scenario.scenario import Scenario
 from linksim.scenario.values import FASTEST_M_S
 
 # So many frames are looked at, and so many paths at once: a fraction of a second, and a few MB.
 _MOST_FRAMES = 4000
 _PATHS_AT_ONCE = 50_000
+# The random channel's frames are all alike, so this many of its paths show its delays.
+_RANDOM_PATHS = 2000
 # Where the estimator begins to fail in `python -m benchmarks pilots`: with fewer embedded pilots
 # for a stream, or with pilot blocks at a Doppler of more subcarriers.
 _PILOTS_FOR_A_STREAM = 4
 _PILOTS_REACH_SUBCARRIERS = 1 / 3
 # The share by which rounding may change a CDL channel's delay spread unremarked, by judgement.
 _SPREAD_TOLERANCE = 0.05
-# Light goes 30 km in this time, which few links' echoes do.
-_SUSPECT_DELAY_S = 1e-4
 # A subcarrier counts as lost below this share of its amplitude, and that matters in this share of
 # the frames. A path that glides through many taps stays below it.
 _LOST_AMPLITUDE = _LOST_OFTEN = 0.1
-_DELAY_UNITS = {
-    ClusteredPaths: 'channel.delay_spread_s is in seconds: 30 ns is 30e-9, or "30 ns".',
-    SteadyPaths: 'delay_s in [[channel.paths]] is in seconds: 100 ns is 1e-7, or "100 ns".',
-    PathSeries: "If the file's delays are in another unit, set channel.series.delay_unit.",
-    RandomPaths: "channel.max_range_m is in metres.",
-    ScattererScene: "Positions are in metres, and speeds in m/s for the whole of duration_s.",
-}
 
 
 def sampled_frames(clock: Clock, rays: int) -> Iterator[np.ndarray]:
@@ -125,22 +118,23 @@ def _closest_passes(scene: ScattererScene, clock: Clock) -> Iterator[tuple[int, 
             yield index, gap_m, event, f"change its route, or {place}"
 
 
-def check_paths(scenario: Scenario, link: Link, clock: Clock, source: PathSource) -> int:
-    """Refuse or warn of what the paths do during the run. Returns the last tap that they use."""
+def check_paths(scenario: Scenario, link: Link, clock: Clock, source: PathSource) -> DelaySurvey:
+    """Refuse or warn of what the paths do during the run."""
     if link.assumed_noise > link.noise and {"rate", "rigid_rate"} & set(scenario.metrics):
         warn(
             f"Above snr_db = {-10 * np.log10(link.assumed_noise):.0f}, rounding can spoil the rate "
             "of a channel that lacks full rank."
         )
+    delays = DelaySurvey(link, source)
     if isinstance(source, RandomPaths):
-        longest_s = source.max_delay_samples / clock.rate_hz
-        _check_prefix(link, source, longest_s, "With this channel.max_range_m, the longest path")
+        frames = np.arange(max(_RANDOM_PATHS // source.count, 1))
+        delays.add(source.paths(frames, clock.time_s(frames)), clock.time_s(frames))
+        delays.judge()
         _warn_of_doppler(scenario, link, source.max_doppler_hz)
         _warn_of_counts(scenario, link, source.count, source.count)
-        return int(link.sampling.prefix_needed(np.array(longest_s)))
-    _check_traffic_delays(link, clock, source)
+        return delays
     most_rays = most_paths = 0
-    fastest_hz, latest, empty, lost = 0.0, [], [], []
+    fastest_hz, empty, lost = 0.0, [], []
     for frames in sampled_frames(clock, source.ray_count):
         paths = source.paths(frames, clock.time_s(frames))
         most_rays = max(most_rays, paths.present.sum(axis=1).max())
@@ -148,10 +142,8 @@ def check_paths(scenario: Scenario, link: Link, clock: Clock, source: PathSource
         empty.append(~paths.present.any(axis=1))
         lost.append(_loses_edge_subcarrier(scenario, link, paths))
         fastest_hz = max(fastest_hz, np.abs(paths.doppler_hz).max())
-        latest.append(frames[paths.delay_s.max(axis=1).argmax()])
-    time_s = clock.time_s(np.array(latest))
-    paths = source.paths(np.array(latest), time_s)
-    check_delays(link, source, paths, time_s)
+        delays.add(paths, clock.time_s(frames))
+    delays.judge()
     if share := np.concatenate(empty).mean():
         warn(
             f"About {share:.2%} of the frames have no path. Their rate is 0 and half their "
@@ -174,45 +166,7 @@ def check_paths(scenario: Scenario, link: Link, clock: Clock, source: PathSource
     _warn_of_counts(scenario, link, most_rays, most_paths)
     if isinstance(source, ScattererScene):
         check_wavefronts(scenario, link, clock, source)
-    return int(link.sampling.prefix_needed(paths.delay_s).max())
-
-
-def check_delays(link: Link, source: PathSource, paths: Paths, time_s: np.ndarray) -> None:
-    """Refuse these frames if a path is later than the prefix is long."""
-    delay_s = source.logged(paths).delay_s
-    frame, path = np.unravel_index(delay_s.argmax(), delay_s.shape)
-    culprit = f"At {time_s[frame]:.6g} s, {source.names[path]!r}"
-    _check_prefix(link, source, delay_s[frame, path], culprit)
-
-
-def _check_traffic_delays(link: Link, clock: Clock, source: PathSource) -> None:
-    """Renewing traffic is judged by its worst possible vehicle, so that any seed and length run."""
-    if isinstance(source, ScattererScene) and source.traffic:
-        blocks = sampled_frames(clock, source.ray_count)
-        longest_s = max(source.longest_possible_delay_s(clock.time_s(each)) for each in blocks)
-        culprit = "With this channel.traffic.extent_m and route_m, the latest possible path"
-        _check_prefix(link, source, longest_s, culprit)
-
-
-def _check_prefix(link: Link, source: PathSource, longest_s: float, culprit: str) -> None:
-    """Advise the prefix that would do, unless the delay looks like a mistaken unit."""
-    sampling = link.sampling
-    needed = int(sampling.prefix_needed(np.array(min(longest_s, 1e9 / sampling.rate_hz))))
-    if needed <= link.prefix:
-        return
-    units = _DELAY_UNITS.get(type(source), "Delays are in seconds.")
-    if needed > LARGEST_SIZE:
-        raise LinksimError(
-            f"{culprit} is delayed by {longest_s:.3g} s, which no waveform.prefix can cover at "
-            f"this bandwidth. {units}"
-        )
-    tails = ", the delay filter's tails included" if sampling.filter_taps > 1 else ""
-    larger = " and waveform.size" if needed > link.waveform.size else ""
-    doubt = f" But {longest_s:.3g} s is very late. {units}" if longest_s > _SUSPECT_DELAY_S else ""
-    raise LinksimError(
-        f"{culprit} is delayed by {needed} samples{tails}, beyond waveform.prefix = "
-        f"{link.prefix}. Set waveform.prefix{larger} to {needed} or more.{doubt}"
-    )
+    return delays
 
 
 def _loses_edge_subcarrier(scenario: Scenario, link: Link, paths: Paths) -> np.ndarray:

@@ -50,9 +50,9 @@ def _mean_rate(link: Link, paths: Paths, shapes: np.ndarray, frequencies: np.nda
     """In plain numpy, so that a check compiles no kernel."""
     steering = link.steering(paths, shapes)
     rx, tx = steering.matrices()
-    response = link.sampling.response(steering.by_column(paths), rx, tx)
+    response = link.usable(link.sampling.response(steering.by_column(paths), rx, tx))
     factors = response.spectra(frequencies).mT[:, :, None] / np.sqrt(link.assumed_noise)
-    channels = (rx[:, None] * factors) @ tx.mT[:, None]
+    channels = (response.rx[:, None] * factors) @ tx.mT[:, None]
     channels = channels if link.rx.size <= link.tx.size else channels.mT
     gram = channels @ hermitian(channels)
     return float(np.linalg.slogdet(np.eye(gram.shape[-1]) + gram)[1].mean() / np.log(2))

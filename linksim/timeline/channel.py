@@ -15,9 +15,10 @@ from linksim.phy.link import Link
 from linksim.phy.paths import Paths
 from linksim.propagation.sources import PathSource
 from linksim.randomness import Stream, complex_normal, generator
-from linksim.scenario.check_scene import check_delays
+from linksim.scenario.check_delays import DelaySurvey
 from linksim.scenario.clock import Clock
 from linksim.timeline.messages import Received, Sent
+from linksim.timeline.preceding import Preceding
 
 # So many paths, over all frames, are fetched at once: a judgement of speed that moves no result.
 _PATHS_AHEAD = 500
@@ -60,6 +61,7 @@ class Channel:
         clock: Clock,
         truth: Truth,
         hardware: Hardware,
+        delays: DelaySurvey,
         foreseen: bool,
         inbox: simpy.Store,
         outbox: simpy.Store,
@@ -68,7 +70,8 @@ class Channel:
         """Paths are `foreseen` if a frame's shapes or beams were chosen for its own paths."""
         self.env, self.link, self.clock = env, link, clock
         self._truth, self._foreseen, self._inbox, self._outbox = truth, foreseen, inbox, outbox
-        self._hardware = hardware
+        self._hardware, self._delays = hardware, delays
+        self._preceding = Preceding(link, clock, seed)
         self._noise = generator(seed, Stream.NOISE)
         self._pilot_noise = generator(seed, Stream.PILOT_NOISE)
         self._untouched: Received | None = None
@@ -80,6 +83,7 @@ class Channel:
             received = self.propagate(sent)
             if self._untouched is not None:
                 received = self._followed(self._untouched, received)
+            self._preceding.passed(sent)
             end = int(sent.index[-1]) * self.clock.period + self.clock.size
             yield self.env.timeout(end - self.env.now)
             yield self._outbox.put(received)
@@ -96,11 +100,16 @@ class Channel:
     def _without_noise(self, sent: Sent, paths: Paths) -> Received:
         link, source = self.link, self._truth.source
         response = self._hardware.response(paths, sent.setting.shapes, sent.time_s)
-        if response.tap_count > link.prefix + 1:
-            check_delays(link, source, paths, sent.time_s)
         blocks = link.sounding.samples if sent.pilots is None and link.sounding else sent.pilots
+        preceding = None
+        if (beyond := response.tap_count - 1 - link.prefix) > 0:
+            if response.tap_count - 1 > self._delays.latest_tap:  # The checks saw other frames.
+                self._delays.add(paths, sent.time_s)
+                self._delays.judge()
+            if sent.samples is not None or blocks is not None:
+                preceding = self._preceding.samples(sent, blocks, beyond)
         response, samples, pilots = self._hardware.carry(
-            response, sent.index, sent.time_s, sent.samples, blocks
+            response, sent.index, sent.time_s, sent.samples, blocks, preceding
         )
         return Received(sent, paths, source.logged(paths), response, samples, pilots)
 

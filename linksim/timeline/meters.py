@@ -82,7 +82,9 @@ class LinkMeter:
         if rate is not None and "rate" in self.metrics:
             rows["rate_bps_hz"] = rate
         if rate is not None and "capacity" in self.metrics:
-            gain = water_filling_gain(frames.response, link.assumed_noise, self.clock.size)
+            gain = water_filling_gain(
+                link.usable(frames.response), link.assumed_noise, self.clock.size
+            )
             rows["capacity_bps_hz"] = rate + gain
         if "rigid_rate" in self.metrics:
             rigid = np.empty(len(frames)) if rate is None else rate.copy()
@@ -132,7 +134,8 @@ class LinkMeter:
         """The rate from the streams to the combiner's outputs. Detection may have found it."""
         if recovered.log2_det is not None:
             return recovered.log2_det / self.clock.size
-        return locally_flat_rate(frames.stream_response, self.link.assumed_noise, self.clock.size)
+        usable = self.link.usable(frames.stream_response)
+        return locally_flat_rate(usable, self.link.assumed_noise, self.clock.size)
 
     def _free_rate(self, frames: Received, recovered: Recovered) -> np.ndarray | None:
         """The rate, if detection took the very factorisation that it needs."""

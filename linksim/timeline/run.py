@@ -74,6 +74,7 @@ class Run:
             **shared,
             truth=truth,
             hardware=setup.hardware,
+            delays=setup.delays,
             foreseen=steering.foresees,
             inbox=sent,
             outbox=received,

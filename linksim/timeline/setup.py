@@ -21,6 +21,7 @@ from linksim.propagation.sources import PathSource
 from linksim.scenario.build_control import start_shapes
 from linksim.scenario.build_link import make_clock, make_grid, make_hardware, make_link, make_modem
 from linksim.scenario.build_scene import make_source
+from linksim.scenario.check_delays import DelaySurvey
 from linksim.scenario.check_keys import (
     check_boxes,
     check_keys,
@@ -49,7 +50,7 @@ _COMPLEX_BYTES = 16
 _ELEMENTS_SAMPLED = 1000
 
 
-def batch_frames(scenario: Scenario, link: Link, rays: int, rank: int, longest_tap: int) -> int:
+def batch_frames(scenario: Scenario, link: Link, rays: int, rank: int, delays: DelaySurvey) -> int:
     """Enough to spread Python's overhead, and few enough to stay in cache and to commit often.
 
     A response has `rays` columns, of which at most `rank` are in use.
@@ -60,6 +61,7 @@ def batch_frames(scenario: Scenario, link: Link, rays: int, rank: int, longest_t
     widest = max(inputs, link.streams * detects)
     values = (size + link.prefix) * (2 * rays + 2 * link.elements + 3 * outputs * widest)
     values += rays * (link.elements + outputs * widest + link.prefix)
+    values += max(delays.latest_tap - link.prefix, 0) * (rays + 4 * link.tx.size)
     values += ("angles" in metrics) * 4 * link.rx.size**2
     if link.sounding:
         values += link.sounding.length * (rays + link.rx.size)
@@ -69,7 +71,7 @@ def batch_frames(scenario: Scenario, link: Link, rays: int, rank: int, longest_t
     exact = {"rate", "rigid_rate", "capacity"} & set(metrics) or (
         detects and scenario.link.detector != "one-tap"
     )
-    band = bool(exact) * size * widest * band_width(size, widest, longest_tap)
+    band = bool(exact) * size * widest * band_width(size, widest, delays.latest_covered_tap)
     needed = simd.WIDTH * _COMPLEX_BYTES * (values + band)
     needed += _COMPLEX_BYTES * 3 * scenario.sensing.window_frames * link.rx.size**2
     if needed > (limit := min(MOST_BYTES, _installed_bytes() / 2)):
@@ -120,6 +122,7 @@ class Setup:
     hardware: Hardware
     clock: Clock
     source: PathSource
+    delays: DelaySurvey
     modem: Modem
     batch_frames: int
     burst_frames: int
@@ -139,13 +142,12 @@ class Setup:
         check_timing(scenario, link, clock)
         modem = make_modem(scenario, link, parts.detector, parts.estimator)
         source = _source(scenario, parts, clock)
-        longest_tap = check_paths(scenario, link, clock, source)
-        check_timing_offset(scenario, link, longest_tap)
-        batch = batch_frames(scenario, link, *_columns(link, clock, source), longest_tap)
+        delays = check_paths(scenario, link, clock, source)
+        check_timing_offset(scenario, link, delays.latest_covered_tap)
+        batch = batch_frames(scenario, link, *_columns(link, clock, source), delays)
         burst = min(burst_frames or batch, batch)
-        setup = cls(
-            scenario, parts, link, make_hardware(scenario, link), clock, source, modem, batch, burst
-        )
+        hardware = make_hardware(scenario, link)
+        setup = cls(scenario, parts, link, hardware, clock, source, delays, modem, batch, burst)
         parts.check(scenario, source.independent, setup.detects)
         return setup
 

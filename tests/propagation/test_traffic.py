@@ -92,12 +92,10 @@ def test_with_path_loss_the_mean_power_is_one_whatever_stands_there_at_time_zero
     assert power.sum(axis=1).mean() == pytest.approx(1, rel=0.05)
 
 
-def test_no_vehicle_comes_near_an_array_or_passes_the_bound_on_the_delay():
+def test_no_vehicle_comes_near_an_array():
     keys = {"channel.traffic": {"renew": True, "count": 40, "extent_m": [20, 70, 4]}}
     source, time_s = source_of(keys | {"rx.velocity_m_s": [0, -8, 0]}), np.arange(0, 5, 2e-3)
     assert 5 <= np.nanmin(np.linalg.norm(source.offsets_m(time_s), axis=-1)) < 5.2
-    longest_s = paths_at(source, time_s).delay_s.max()
-    assert longest_s < source.longest_possible_delay_s(time_s) < 1.5 * longest_s
 
 
 def test_a_longer_run_and_other_bursts_give_the_same_rows(log):
@@ -113,7 +111,6 @@ def test_at_no_speed_the_vehicles_stand():
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"waveform.prefix": 4}, "latest possible path.*Set waveform.prefix to 6"),
         ({"channel.traffic.clearance_m": 0.05}, "raise channel.traffic.clearance_m"),
         ({"channel.traffic.clearance_m": 500}, "hardly any route"),
     ],

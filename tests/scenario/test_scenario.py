@@ -30,7 +30,6 @@ REFUSED = [
     ({"rx.morph_range_wavelengths": [0.5, 1]}, "must include 0"),
     ({"link.streams": 5}, "more than the 4 elements of tx.elements"),
     ({"frame_period_s": 1e-6}, "shorter than a frame, which lasts 1.2e-06 s"),
-    ({"waveform.prefix": 1}, "Set waveform.prefix to 2 or more"),
     ({"channel.delays": "fractional"}, "tails included.*Set waveform.prefix to 13"),
     ({"waveform.prefix": 17}, "longer than waveform.size"),
     ({"waveform.kind": "otfs", "waveform.delay_bins": 5}, "must divide"),
@@ -77,6 +76,7 @@ def test_bad_input_is_refused_before_the_run(keys, message):
 
 HALF = {"paths": [{"delay_s": 25e-9}], "delays": "fractional", "filter_taps": 8}
 WARNED = [
+    ({"waveform.prefix": 1}, "Set waveform.prefix to 2 or more"),
     ({"control.period_s": 20}, 'optimised only once.*did you mean "20 ms"'),
     ({"control.period_s": 1e-7}, "Even a frame lasts"),
     ({"tx.shape_wavelengths": [0, 1, 0, 0], "control.policy": "ideal"}, "no effect"),
@@ -103,8 +103,8 @@ def test_a_half_sample_delay_is_harmless_beside_a_path_that_carries_the_stream()
     assert not run(scene(keys | {"control.policy": "rigid"})).bit_errors.any()
 
 
-def test_a_delay_that_outgrows_the_prefix_late_is_refused_at_once():
-    with pytest.raises(LinksimError, match=r"Set waveform.prefix"):
+def test_a_delay_that_outgrows_the_prefix_late_is_warned_of_at_once():
+    with pytest.warns(LinksimWarning, match=r"Set waveform.prefix"):
         linksim.Simulation(scene(duration_s=0.7))
 
 

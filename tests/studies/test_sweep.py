@@ -71,10 +71,10 @@ def test_a_run_that_fails_or_kills_its_worker_loses_no_other(tmp_path):
 
     with pytest.warns(LinksimWarning, match=r"2 run\(s\) failed"):
         runs = linksim.sweep(
-            scene(), {"waveform.prefix": [1, 4, 5, 6]}, tmp_path, policy=Fatal(), jobs=2
+            scene(), {"waveform.prefix": [17, 4, 5, 6]}, tmp_path, policy=Fatal(), jobs=2
         )
     assert runs.frames_written.values.ravel().tolist() == [0, 40, 0, 40]
-    assert "waveform.prefix = 1, seed = 0: At" in runs.attrs["failures"]
+    assert "waveform.prefix = 17, seed = 0: waveform.prefix" in runs.attrs["failures"]
     assert linksim.summary(tmp_path)["finished"] is False
 
 

@@ -135,7 +135,7 @@ class Returning:
         ({"paths": lambda *_: one_path(arrival=[[0, 3, 0]])}, "unit vectors as arrival"),
         ({"paths": lambda *_: one_path(delay_s=[0, 1])}, r"delay_s of shape \[path\] = \(1\)"),
         ({"paths": lambda *_: one_path(delay_s=[-1e-9])}, "below zero"),
-        ({"paths": lambda *_: one_path(delay_s=[5e-7])}, "waveform.prefix"),
+        ({"paths": lambda *_: one_path(delay_s=[5e-3])}, "waveform.prefix"),
         ({"paths": lambda *_: {}}, "linksim.Paths, not a dict"),
         ({"policy": Returning("yes")}, "policy 'Returning' must return True, False"),
         ({"policy": Returning(np.full(10, np.nan))}, "policy 'Returning' returned NaN"),
