@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
     from linksim.scenario.scenario import Scenario
 
-PRESETS = "highway, highway-5g, paper, street or traffic"
+PRESETS = "highway, highway-5g, paper, street, traffic or train"
 
 Source = Annotated[
     str, Argument(metavar="SCENARIO", help=f"A preset ({PRESETS}), a TOML file or a log.")

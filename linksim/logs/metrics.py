@@ -14,7 +14,7 @@ Table = list[list[str]]
 """Rows of cells, the headings first."""
 
 UNKNOWN, UNCERTAIN = "–", "uncertain"
-_BPS_HZ = "bit/s/Hz"
+_BPS_HZ, _MBIT_S = "bit/s/Hz", "Mbit/s"
 _SIGNED, _SHARE = (-math.inf, math.inf), (0.0, 1.0)
 
 
@@ -55,12 +55,22 @@ def _sensed(label: str, unit: str, shown: int = 1) -> SummaryMetric:
     return SummaryMetric(label, unit, ".3g", "sensing", shown=shown)
 
 
+def _levels(name: str, label: str) -> dict[str, SummaryMetric]:
+    """A level in dB. A run's table gives its least and its greatest in the row of its median."""
+    kinds = ("median", "median", 2), ("min", "least", 0), ("max", "greatest", 0)
+    return {
+        f"{name}_{kind}_db": SummaryMetric(f"{word} {label}", "dB", ".1f", limits=_SIGNED, shown=n)
+        for kind, word, n in kinds
+    }
+
+
 def _of_study(label: str, unit: str, form: str) -> SummaryMetric:
     return SummaryMetric(label, unit, form, pooling="none", limits=_SIGNED)
 
 
 METRICS = {
     "goodput_mean_bps_hz": SummaryMetric("goodput", _BPS_HZ, shown=2),
+    "goodput_mean_mbit_s": SummaryMetric("goodput", _MBIT_S, ".1f", shown=2),
     "rigid_goodput_mean_bps_hz": SummaryMetric("goodput if rigid", _BPS_HZ),
     "goodput_gain_bps_hz": SummaryMetric("gain in goodput", _BPS_HZ, limits=_SIGNED, shown=2),
     "goodput_gain_share": SummaryMetric(
@@ -75,6 +85,7 @@ METRICS = {
     "streams_mean": SummaryMetric("mean streams"),
     "mcs_mean": SummaryMetric("mean MCS", form=".1f"),
     "rate_mean_bps_hz": SummaryMetric("rate", _BPS_HZ, shown=2),
+    "rate_mean_mbit_s": SummaryMetric("rate", _MBIT_S, ".1f", shown=2),
     "rate_p5_bps_hz": SummaryMetric("5th percentile of the rate", _BPS_HZ),
     "rate_p50_bps_hz": SummaryMetric("median rate", _BPS_HZ, shown=0),
     "rate_p95_bps_hz": SummaryMetric("95th percentile of the rate", _BPS_HZ, shown=0),
@@ -85,6 +96,9 @@ METRICS = {
     "outage": _share("outage", "link", shown=2),
     "ber": _error_rate("bit error rate", ".1e", "bit_errors", "bits"),
     "throughput_mean_bps_hz": SummaryMetric("throughput", _BPS_HZ),
+    "throughput_mean_mbit_s": SummaryMetric("throughput", _MBIT_S, ".1f"),
+    **_levels("path_loss", "path loss"),
+    **_levels("received_snr", "SNR"),
     "sinr_median_db": SummaryMetric("median SINR", "dB", ".1f", limits=_SIGNED),
     "channel_error_median_db": SummaryMetric(
         "median channel estimation error", "dB", ".1f", limits=_SIGNED

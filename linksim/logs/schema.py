@@ -33,6 +33,8 @@ def _angles(prefix: str, dim: str, what: str) -> dict[str, Column]:
     }
 
 
+# A link budget gives these in Mbit/s too.
+IN_MBIT_S = ("goodput", "rate", "throughput")
 _COVARIANCE = ("snapshot", "rx_element", "rx_element_2")
 GROUPS = {
     "always": {
@@ -51,6 +53,7 @@ GROUPS = {
         "rx_position_m": _per("axis", "m", "receiver position"),
         "scatterer_position_m": _per("path axis", "m", "scatterer position"),
     },
+    "route": {"route_m": _per("", "m", "position along the route")},
     "renew": {"path_id": _per("path", "1", "identity of the path")},
     "tx_turns": {"tx_heading_deg": _per("", "degree", "transmitter heading")},
     "rx_turns": {"rx_heading_deg": _per("", "degree", "receiver heading")},
@@ -76,6 +79,11 @@ GROUPS = {
         "goodput_bps_hz": _per("", "bit/s/Hz", "goodput"),
     },
     "rigid_goodput": {"rigid_goodput_bps_hz": _per("", "bit/s/Hz", "goodput with flat surfaces")},
+    "budget": {
+        "path_loss_db": _per("", "dB", "path loss"),
+        "received_snr_db": _per("", "dB", "SNR between isotropic elements"),
+    },
+    **{f"{name}_mbit_s": {f"{name}_mbit_s": _per("", "Mbit/s", name)} for name in IN_MBIT_S},
     "targets": {
         "target_id": _per("target", "1", "identity of the target"),
         "target_doppler_hz": _per("target", "Hz", "target Doppler shift"),
@@ -111,6 +119,7 @@ GROUPS = {
 # A script may already have a metric under one of these groups' names, and it stays free to.
 _LATER_GROUPS = {"ldpc", "rigid_goodput", "targets", "renew", "tx_turns", "rx_turns"}
 _LATER_GROUPS |= {"tx_slides", "rx_slides", "capacity", "beamformed", "timing", "sounding_timing"}
+_LATER_GROUPS |= {"route", "budget", *(f"{name}_mbit_s" for name in IN_MBIT_S)}
 UPDATES = {
     "requested_s": Column(("update",), "s", "time of the decision"),
     "started_s": Column(("update",), "s", "time the elements start"),
@@ -151,12 +160,15 @@ def lay_out(
     extra: Mapping[str, Any],
     plugins: list[str],
     parts: Mapping[str, str],
+    has_route: bool,
 ) -> Layout:
     """`plugins` are the kinds of part that are a user's own, and `parts` has their names."""
     own_paths = "paths" in parts
     chosen = {"always", *scenario.metrics, scenario.link.coding, scenario.control.csi}
     if not own_paths:
         chosen.add(scenario.channel.kind)
+    if has_route:
+        chosen.add("route")
     if "scatterers" in chosen:
         chosen |= {f"{end}_turns" for end in ("tx", "rx") if getattr(scenario, end).turns}
         if scenario.channel.traffic and scenario.channel.traffic.renew:
@@ -173,6 +185,9 @@ def lay_out(
         chosen.add("timing")
     if chosen & {"estimated", "targets"} or (blind and scenario.link.pilot_layout == "blocks"):
         chosen.add("sounding_timing")
+    if scenario._budget:
+        measured = {name for key in chosen & GROUPS.keys() for name in GROUPS[key]}
+        chosen |= {"budget", *(f"{n}_mbit_s" for n in IN_MBIT_S if f"{n}_bps_hz" in measured)}
     columns = {name: COLUMNS[name] for key in GROUPS if key in chosen for name in GROUPS[key]}
     taken = sizes.keys() - {"target", "slide_axis"}
     taken |= {"frames_written", "updates", "inputs", "seed", "finished", "path_name"}

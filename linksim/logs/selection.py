@@ -15,7 +15,8 @@ import xarray as xr
 from linksim.errors import LinksimError
 from linksim.logs.dataset import ORIGIN_PREFIX, coordinate
 from linksim.logs.manifest import parts_at, scenario_keys
-from linksim.logs.schema import COLUMNS, DIMS, GROUPS
+from linksim.logs.schema import COLUMNS, DIMS, GROUPS, IN_MBIT_S
+from linksim.phy.budget import path_loss_db
 from linksim.phy.channel import Response
 from linksim.phy.hardware import Hardware
 from linksim.phy.paths import Paths, Wavefronts
@@ -23,6 +24,8 @@ from linksim.phy.surface import ACROSS, NORMAL, UPWARD, direction
 from linksim.propagation.trajectories import array_axes, turned
 from linksim.scenario.scenario import Scenario
 
+# The gains that are read at once, so that memory stays flat.
+_GAINS_AT_ONCE = 100_000
 # These hold one number for each run of a sweep.
 _OF_RUNS = ("frames_written", "sounding_share")
 
@@ -31,6 +34,7 @@ _MARKS_OF_GROUPS = (
     *("rate_bps_hz", "rigid_rate_bps_hz", "beamformed_rate_bps_hz", "capacity_bps_hz", "bits"),
     *("goodput_bps_hz", "rigid_goodput_bps_hz", "music_source_count", "tracking"),
     *("tx_position_m", "tx_heading_deg", "rx_heading_deg", "tx_slide_m", "rx_slide_m"),
+    *("route_m", "path_loss_db", *(f"{name}_mbit_s" for name in IN_MBIT_S)),
 )
 _MARKS_OF_DIMS = {
     "frame": "time_s",
@@ -63,6 +67,8 @@ def one_run(log: xr.Dataset) -> xr.Dataset:
     absent = {name for name in _MARKS_OF_GROUPS if name in log and _starts_with_nan(log[name])}
     if "targets" not in scenario.metrics:
         absent.add("target_id")
+    if scenario._budget:  # Its first frame may just have no path.
+        absent.discard("path_loss_db")
     names = [name for group in GROUPS.values() if absent & group.keys() for name in group]
     log = log.drop_vars(names, errors="ignore")
     planned = int(numbers.pop("frames_written", log.sizes["frame"]))
@@ -130,6 +136,29 @@ def is_coded(log: xr.Dataset) -> bool:
 def column(log: xr.Dataset, name: str) -> np.ndarray:
     """A variable's values, without leaving them cached in the dataset."""
     return log.variables[name][...].values
+
+
+def has_budget(log: xr.Dataset) -> bool:
+    """Whether a run has a link budget. Otherwise a user's metric may be called `path_loss_db`."""
+    return "power_dbm" in json.loads(log.attrs["scenario"])["tx"]
+
+
+def received_snr_db(log: xr.Dataset) -> np.ndarray | None:
+    """Each frame's SNR before fading, NaN where it has no path. It is None if only fading moves it.
+
+    Without a budget it is `snr_db`, raised by the power that the paths have at the time.
+    """
+    if has_budget(log):
+        return column(log, "received_snr_db") if "received_snr_db" in log else None
+    keys = json.loads(log.attrs["scenario"])
+    fades = keys["channel"]["kind"] in ("random", "cdl") and "paths" not in parts_of(log)
+    if fades or "path" not in log.dims or not {"path_gain_re", "path_gain_im"} <= log.keys():
+        return None
+    real, imaginary = log.variables["path_gain_re"], log.variables["path_gain_im"]
+    step = max(_GAINS_AT_ONCE // max(log.sizes["path"], 1), 1)
+    blocks = (slice(first, first + step) for first in range(0, log.sizes["frame"], step))
+    losses_db = [path_loss_db(real[own].values + 1j * imaginary[own].values) for own in blocks]
+    return keys["snr_db"] - np.concatenate(losses_db)
 
 
 def displacements_m(log: xr.Dataset, end: str) -> np.ndarray:

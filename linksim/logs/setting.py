@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from linksim.logs.selection import one_run, parts_of, scenario_of
-from linksim.scenario.keys import TransmitterSection
+from linksim.scenario.keys import SurfaceSection
 from linksim.scenario.scenario import Scenario
 
 Parts = Mapping[str, str]
@@ -103,10 +103,20 @@ def _scene(scenario: Scenario, parts: Parts) -> list[str]:
     return said
 
 
+def _power(scenario: Scenario, parts: Parts) -> list[str]:
+    if budget := scenario._budget:
+        band = f"{budget.bandwidth_hz / 1e6:.4g} MHz"
+        return [f"{budget.power_dbm:g} dBm", band, f"noise figure {budget.noise_figure_db:g} dB"]
+    channel, when = scenario.channel, ""
+    if "paths" not in parts and (channel.path_loss or (channel.series and channel.normalize)):
+        when = " on average" if channel.traffic and channel.traffic.renew else " at the start"
+    power = "of the total power" if scenario.snr_reference == "total" else "per element"
+    return [f"SNR {scenario.snr_db:g} dB {power}{when}"]
+
+
 def _link(scenario: Scenario, parts: Parts) -> list[str]:
     link = scenario.link
-    power = "of the total power" if scenario.snr_reference == "total" else "per element"
-    said = [f"SNR {scenario.snr_db:g} dB {power}"]
+    said = _power(scenario, parts)
     if link.coding != "none":
         said += ["LDPC coded", "adaptive MCS" if link.mcs == "adaptive" else f"MCS {link.mcs}"]
     elif "errors" in scenario.metrics:
@@ -118,7 +128,7 @@ def _link(scenario: Scenario, parts: Parts) -> list[str]:
     return [*said, streams, f"{parts.get('detector', link.detector)} detector", known]
 
 
-def _array(end: TransmitterSection) -> list[str]:
+def _array(end: SurfaceSection) -> list[str]:
     if end.layout_wavelengths is not None:
         return [f"{_counted(len(end.layout_wavelengths), 'element')} in a free layout"]
     spacing = " × ".join(f"{each:g}" for each in dict.fromkeys(end.spacing_wavelengths))
@@ -126,7 +136,7 @@ def _array(end: TransmitterSection) -> list[str]:
 
 
 def _actuators(scenario: Scenario, policy: str) -> list[str]:
-    def actuator(end: TransmitterSection) -> list[str]:
+    def actuator(end: SurfaceSection) -> list[str]:
         (low, high), said = end.morph_range_wavelengths, []
         if low < high:
             said.append(f"morphs ±{high:g} λ" if low == -high else f"morphs {low:g} to {high:g} λ")

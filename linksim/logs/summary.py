@@ -13,12 +13,15 @@ from linksim.errors import LinksimError
 from linksim.logs.dataset import load
 from linksim.logs.manifest import Manifest, read_study, runs_in
 from linksim.logs.metrics import Summary, block_error_rate, named, over_seeds, without_nan
+from linksim.logs.schema import IN_MBIT_S
 from linksim.logs.selection import (
     column,
     displacements_m,
+    has_budget,
     is_coded,
     one_run,
     points_of,
+    received_snr_db,
     runs_of,
     sweep_dims,
 )
@@ -34,6 +37,8 @@ _BLOCK_VALUES = 200_000
 _EDGES_DEG = np.geomspace(1e-9, 180.001, 26_001)
 # The chance that pure noise is given a throughput. A judgement.
 _FALSE_THROUGHPUT = 1e-4
+# An SNR that changes by less than this would read the same at both ends of its range.
+_STEADY_SNR_DB = 0.1
 _ENDS = ("tx", "rx")
 
 
@@ -107,6 +112,7 @@ def _run_summary(log: xr.Dataset, outage_bps_hz: float | None) -> Summary:
     link = log.isel(frame=slice(acquisition.get("acquisition_frames", 0), None))
     results |= _goodput(link) | _rates(link, scenario) | _outage(link, scenario, outage_bps_hz)
     results |= _errors(link) | _angles(link)
+    results |= _levels(log) | _in_mbit_s(results, log, scenario)
     if "target" in log.dims:
         results |= target_scores(log)
     if results.get("mirrored_share"):
@@ -181,6 +187,31 @@ def _rates(log: xr.Dataset, scenario: Summary) -> Summary:
         gain = results["rate_mean_bps_hz"] - results["rigid_rate_mean_bps_hz"]
         results["gain_over_rigid_bps_hz"] = gain
     return results
+
+
+def _levels(log: xr.Dataset) -> Summary:
+    """The range of the SNR and the path loss. A normalised SNR is given only if it changes."""
+    snr_db, budget = received_snr_db(log), has_budget(log)
+    if snr_db is None or np.isnan(snr_db).all():
+        return {}
+    if not budget and np.nanmax(snr_db) - np.nanmin(snr_db) < _STEADY_SNR_DB:
+        return {}
+    levels = {"received_snr": snr_db}
+    if budget and "path_loss_db" in log:
+        levels["path_loss"] = column(log, "path_loss_db")
+    return {
+        f"{name}_{kind}_db": statistic(values)
+        for name, values in levels.items()
+        for kind, statistic in (("min", np.nanmin), ("median", np.nanmedian), ("max", np.nanmax))
+    }
+
+
+def _in_mbit_s(results: Summary, log: xr.Dataset, scenario: Summary) -> Summary:
+    return {
+        f"{name}_mean_mbit_s": results[f"{name}_mean_bps_hz"] * scenario["bandwidth_hz"] / 1e6
+        for name in IN_MBIT_S
+        if has_budget(log) and f"{name}_mean_bps_hz" in results
+    }
 
 
 def _outage(log: xr.Dataset, scenario: Summary, level_bps_hz: float | None) -> Summary:

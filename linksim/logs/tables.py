@@ -90,7 +90,7 @@ def run_rows(run: Summary) -> dict[str, dict[str, list[str]]]:
     groups: dict[str, dict[str, list[str]]] = {}
     for name, metric in METRICS.items():
         # Beside the goodput, the throughput of undecoded bits would be misread.
-        misleads = name == "throughput_mean_bps_hz" and "blocks" in run
+        misleads = name.startswith("throughput_mean") and "blocks" in run
         if metric.shown and _has(run, name) and not misleads:
             groups.setdefault(metric.group, {})[name] = _run_row(run, name)
     if run.get("target_missed_share") is not None:
@@ -125,9 +125,19 @@ def sweep_columns(points: list[Summary], shown: int = 2) -> list[str]:
     """The metrics that a sweep's table shows. Where all is coded, goodput tells the story."""
     wanted = (name for name, metric in METRICS.items() if metric.shown >= shown)
     names = [name for name in wanted if any(_has(point, name) for point in points)]
+    if "path_loss_median_db" not in names:  # Without a budget, snr_db is the number to compare by.
+        names = [name for name in names if name != "received_snr_median_db"]
     if all("blocks" in point for point in points if point["runs"]):
         return [name for name in names if name not in ("outage", "ber")]
     return names
+
+
+def level_range(points: Sequence[Summary], name: str) -> str:
+    """From the least to the greatest "received_snr" or "path_loss". Empty if they read alike."""
+    ends = [each.get(f"{name}_{end}_db") for each in points for end in ("min", "max")]
+    known = [value for value in ends if value is not None]
+    low, high = (f"{pick(known, default=0):z.1f}" for pick in (min, max))
+    return f"from {low} to {high} dB" if low != high else ""
 
 
 def _has(results: Summary, name: str) -> bool:
@@ -178,6 +188,8 @@ def _run_row(run: Summary, name: str) -> list[str]:
         text += f"; {run[errors]:,} in {run[trials]:,} {trials}"
     if name == "ber" and "blocks" in run:
         title += " before decoding"
+    if name in ("path_loss_median_db", "received_snr_median_db"):
+        text += f", {span}" if (span := level_range([run], name.removesuffix("_median_db"))) else ""
     if name == "outage":
         level = run["outage_bps_hz"]
         needed = "what they send" if level is None else f"{level:g} bit/s/Hz"

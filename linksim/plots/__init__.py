@@ -18,8 +18,10 @@ from linksim.plots.series import (
     elements,
     goodput,
     mcs,
+    path_loss,
     rate,
     rate_distribution,
+    snr,
     streams,
 )
 from linksim.plots.sweeps import sweep
@@ -36,10 +38,12 @@ __all__ = [
     "goodput",
     "layout",
     "mcs",
+    "path_loss",
     "rate",
     "rate_distribution",
     "report",
     "scene",
+    "snr",
     "spectrum",
     "streams",
     "surface",

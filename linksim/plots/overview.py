@@ -12,7 +12,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
 from linksim.logs.placing import new_file
-from linksim.logs.selection import column, is_coded, scenario_of
+from linksim.logs.selection import column, has_budget, is_coded, received_snr_db, scenario_of
 from linksim.plots import geometry, sensing, series, style
 from linksim.plots.geometry import End
 from linksim.plots.style import Captioned
@@ -25,6 +25,8 @@ _PANELS = (
     *(series.elements, geometry.surface),
 )
 _MOST_PANELS = 4
+# An SNR that changes by less is told well enough by the range in the table. A judgement.
+_NOTABLE_SNR_DB = 1.0
 
 
 def write_overview(log: xr.Dataset, path: Path, overwrite: bool = False) -> None:
@@ -82,24 +84,40 @@ def _link(log: xr.Dataset, evolves: bool) -> Iterator[Captioned]:
         binned = len(style.bins(column(log, "time_s"))) < log.sizes["frame"]
         return f" A band spans {what} of the frames in each point." if binned else ""
 
-    coded = is_coded(log)
+    # A link budget's results are shown as a planner reads them: in Mbit/s, along any route.
+    budget, coded = has_budget(log), is_coded(log)
+    along: dict[str, Any] = {"against": "position"} if budget and varies("route_m") else {}
+    real: dict[str, Any] = along | {"unit": "Mbit/s"} if budget else {}
     if coded and evolves:
         if (points := len(style.bins(column(log, "time_s"), series.BLOCKS_IN_A_BIN))) > 1:
             mean = f"Each point is the mean of {log.sizes['frame'] // points:,} frames."
-            yield f"Goodput: the payload that arrived. {mean}", series.goodput
+            yield f"Goodput: the payload that arrived. {mean}", partial(series.goodput, **real)
             if varies("block_error"):
-                yield f"The share of transport blocks lost. {mean}", series.block_errors
+                yield (
+                    f"The share of transport blocks lost. {mean}",
+                    partial(series.block_errors, **along),
+                )
         if varies("streams"):
-            yield f"The number of streams sent.{band('the range')}", series.streams
+            yield (
+                f"The number of streams sent.{band('the range')}",
+                partial(series.streams, **along),
+            )
         if varies("mcs"):
-            yield f"The modulation and coding scheme sent.{band('the range')}", series.mcs
+            yield (
+                f"The modulation and coding scheme sent.{band('the range')}",
+                partial(series.mcs, **along),
+            )
     if "rate_bps_hz" in log and evolves:
         what = "The rate: log-det, with the power spread over all transmit elements."
-        yield f"{what}{band('the 5th to 95th percentile')}", series.rate
+        yield f"{what}{band('the 5th to 95th percentile')}", partial(series.rate, **real)
     elif varies("rate_bps_hz"):
         yield "The rate's distribution over the frames.", series.rate_distribution
+    snr_db = received_snr_db(log) if evolves else None
+    if snr_db is not None and np.fmax.reduce(snr_db) - np.fmin.reduce(snr_db) > _NOTABLE_SNR_DB:
+        caption = "The SNR between isotropic elements, before fading."
+        yield caption, partial(series.snr, **along)
     if evolves and not coded and varies("bit_errors"):
-        yield "The bit error rate over time.", series.bit_errors
+        yield "The bit error rate over time.", partial(series.bit_errors, **along)
 
 
 def _movement(log: xr.Dataset, frame: int, evolves: bool) -> Iterator[Captioned]:

@@ -37,7 +37,10 @@ from linksim.scenario.scenario import Scenario
 _GROUPS = ("link", "movement", "sensing")
 # Of each row, the first metric that there is leads the page.
 _HEADLINE = (
-    ("goodput_mean_bps_hz", "rate_mean_bps_hz", "capacity_mean_bps_hz"),
+    (
+        *("goodput_mean_mbit_s", "goodput_mean_bps_hz", "rate_mean_mbit_s", "rate_mean_bps_hz"),
+        "capacity_mean_bps_hz",
+    ),
     ("goodput_gain_bps_hz", "gain_over_rigid_bps_hz"),
     ("bler", "ber"),
     ("target_position_p95_m", "found_share"),
@@ -107,7 +110,7 @@ class _Page:
 
 def _run_page(run: Summary, log: xr.Dataset, frame: int | None) -> _Page:
     scenario, rows = scenario_of(log), tables.run_rows(run)
-    lines = setting.described([(scenario, parts_of(log))])
+    lines = _with_snr(setting.described([(scenario, parts_of(log))]), [run], "over the run")
     leading = _leading([name for own in rows.values() for name in own])
     headline = [rows[METRICS[name].group].pop(name) for name in leading]
     figures = overview.figures(log, frame) if run["frames"] else {}
@@ -138,7 +141,7 @@ def _sweep_page(results: Summary, sweep: xr.Dataset) -> _Page:
         for (_, point), pooled in zip(points_of(sweep), points, strict=True)
         if pooled["runs"] or not any(each["runs"] for each in points)
     ]
-    lines = setting.described(runs)
+    lines = _with_snr(setting.described(runs), points, "within and between the points")
     if results["vary"]:
         lines["varied"] = "; ".join(_axis(sweep, axis, points) for axis in results["vary"])
     columns = tables.sweep_columns(points)
@@ -184,6 +187,11 @@ def _cadence_page(study: Summary) -> _Page:
         folded=others[1:],
         scenario=study["scenario"],
     )
+
+
+def _with_snr(lines: dict[str, str], points: Sequence[Summary], where: str) -> dict[str, str]:
+    span = tables.level_range(points, "received_snr")
+    return lines | {"SNR": f"{span} {where}"} if span else lines
 
 
 def _leading(names: Sequence[str]) -> list[str]:

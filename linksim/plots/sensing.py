@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from linksim.errors import LinksimError
-from linksim.logs.selection import column, displacements_m, logged_response, scenario_of
+from linksim.logs.selection import column, displacements_m, has_budget, logged_response, scenario_of
 from linksim.logs.target_scores import matches
 from linksim.phy.surface import direction
 from linksim.plots import geometry, style
@@ -71,9 +71,9 @@ def angle_errors(
     Each path has its own colour, unless the run is given a label or a colour.
     """
     log = style.require(log, "music_error_deg", _ANGLES)
-    ax, scale = style.over_time(log, ax, "angle error (°)")
+    ax, place = style.over_run(log, ax, "angle error (°)")
     few = style.thinned(log)
-    time, errors = few["time_s"].values * scale, few["music_error_deg"].values
+    time, errors = place(few["time_s"].values), few["music_error_deg"].values
     dots = style.look(ax, keywords, marker=".", linestyle="", markersize=2, alpha=0.6)
     by_path = label is None and not {"c", "color"} & set(keywords)
     key = style.GREY if by_path else dots["color"]
@@ -199,9 +199,9 @@ def target_errors(
     log = style.require(log, "target_id", _TARGETS)
     if of not in ("position", "velocity"):
         raise LinksimError(f'of must be "position" or "velocity", not {of!r}.')
-    ax, scale = style.over_time(log, ax, f"{of} error ({'m' if of == 'position' else 'm/s'})")
+    ax, place = style.over_run(log, ax, f"{of} error ({'m' if of == 'position' else 'm/s'})")
     frames = np.arange(0, log.sizes["frame"], -(-log.sizes["frame"] // _MOST_FRAMES))
-    found, time = matches(log, frames), log["time_s"].variable[frames].values * scale
+    found, time = matches(log, frames), place(log["time_s"].variable[frames].values)
     errors = found.position_error_m if of == "position" else found.velocity_error_m_s
     shared, names = style.look(ax, keywords, lw=1), geometry.path_names(log)
     paths = np.flatnonzero(found.present.any(axis=0))
@@ -239,7 +239,9 @@ def delay_doppler(
     if method not in ("capon", "matched"):
         raise LinksimError(f'method must be "capon" or "matched", not {method!r}.')
     scenario, now = scenario_of(log), geometry.one_frame(log, frame)
-    link = make_link(scenario)
+    # A budget's gains are brought back near 1, as in the run.
+    loss_db = float(np.nan_to_num(now["path_loss_db"])) if has_budget(log) else 0.0
+    link = make_link(scenario, unit_gain=10 ** (-loss_db / 20))
     rng = generator(scenario.seed, Stream.PILOT_NOISE, frame % log.sizes["frame"])
     fastest_hz = np.nanmax(np.abs([*now["path_doppler_hz"].values, link.max_doppler_hz, 100]))
     edges_khz = np.linspace(-1.1, 1.1, 302) * fastest_hz / 1e3
@@ -247,7 +249,7 @@ def delay_doppler(
     assert link.sounding is not None
     response = logged_response(log, frame, make_hardware(scenario, link))
     heard = response.apply(link.sounding.samples, link.prefix, link.sounding.start)[0]
-    sounding = heard + complex_normal(rng, heard.shape, link.noise)
+    sounding = heard * 10 ** (loss_db / 20) + complex_normal(rng, heard.shape, link.noise)
     delay_s, level = delay_doppler_map(link, sounding, doppler_hz, method == "capon")
     level_db = 10 * np.log10(np.maximum(level, 1e-300) / max(level.max(), 1e-290))
 
@@ -275,9 +277,9 @@ def _beside_truth(
     """A broad line for each path's true angle, and dots for the estimates."""
     log = style.require(log, truth, 'angle="azimuth" or "zenith"')
     shared = ax is not None and ax.has_data()
-    ax, scale = style.over_time(log, ax, f"{log[truth].attrs['long_name']} (°)")
+    ax, place = style.over_run(log, ax, f"{log[truth].attrs['long_name']} (°)")
     few, names = style.thinned(log), geometry.path_names(log)
-    time, true = few["time_s"].values * scale, few[truth].values
+    time, true = place(few["time_s"].values), few[truth].values
     if guess in few:
         found = few[guess].values
         dots = {"marker": ".", "linestyle": "", "markersize": 1.5, "zorder": 3, "label": label}

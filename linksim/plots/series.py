@@ -1,10 +1,11 @@
-"""The link over time: goodput, rate, streams and MCS, errors and element positions.
+"""The link over a run: goodput, rate, SNR, streams and MCS, errors and element positions.
 
-Each plot takes a `label` for the legend and the keywords of a matplotlib line, so that several
-runs can share an Axes.
+Each plot is drawn `against` the time, or the position along a terminal's route. It takes a `label`
+for the legend and the keywords of a matplotlib line, so that several runs can share an Axes.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -12,8 +13,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from linksim.errors import LinksimError
-from linksim.logs.selection import column, displacements_m, is_coded
+from linksim.logs.selection import column, displacements_m, is_coded, received_snr_db, scenario_of
 from linksim.plots import geometry, style
+from linksim.plots.style import Against
+
+Unit = Literal["bit/s/Hz", "Mbit/s"]
 
 _CODED = 'link.coding = "ldpc"'
 # More marks of updates than these would merge into a bar.
@@ -23,37 +27,51 @@ BLOCKS_IN_A_BIN = 20
 
 
 def goodput(
-    log: xr.Dataset, ax: Axes | None = None, *, label: str | None = None, **keywords: Any
+    log: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    against: Against = "time",
+    unit: Unit = "bit/s/Hz",
+    label: str | None = None,
+    **keywords: Any,
 ) -> Axes:
     """The payload that arrived, beside that of the flat twin, with the updates marked."""
     log = style.require(log, "goodput_bps_hz", _CODED)
-    ax, scale = style.over_time(log, ax, "goodput (bit/s/Hz)")
-    time = _means(log, "time_s", BLOCKS_IN_A_BIN) * scale
-    lines = _beside_rigid(log, ax, "goodput_bps_hz", label, keywords, _marker(time))
+    factor = _factor(log, unit)
+    ax, place = style.over_run(log, ax, f"goodput ({unit})", against)
+    x = place(_means(log, "time_s", BLOCKS_IN_A_BIN))
+    lines = _beside_rigid(log, ax, "goodput_bps_hz", label, keywords, _marker(x))
     for name, look in lines.items():
-        ax.plot(time, _means(log, name, BLOCKS_IN_A_BIN), **look)
-    _mark_updates(log, ax, scale, label, lines)
+        ax.plot(x, factor * _means(log, name, BLOCKS_IN_A_BIN), **look)
+    _mark_updates(log, ax, place, label, lines)
     style.legend(ax)
     return ax
 
 
 def rate(
-    log: xr.Dataset, ax: Axes | None = None, *, label: str | None = None, **keywords: Any
+    log: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    against: Against = "time",
+    unit: Unit = "bit/s/Hz",
+    label: str | None = None,
+    **keywords: Any,
 ) -> Axes:
     """The rate beside that of flat surfaces, with the updates marked.
 
     Bands span the 5th to 95th percentile of the frames that each point averages.
     """
     log = style.require(log, "rate_bps_hz", '"rate" in metrics')
-    ax, scale = style.over_time(log, ax, "rate (bit/s/Hz)")
-    time = _means(log, "time_s") * scale
-    lines = _beside_rigid(log, ax, "rate_bps_hz", label, keywords, _marker(time))
+    factor = _factor(log, unit)
+    ax, place = style.over_run(log, ax, f"rate ({unit})", against)
+    x = place(_means(log, "time_s"))
+    lines = _beside_rigid(log, ax, "rate_bps_hz", label, keywords, _marker(x))
     for name, look in lines.items():
-        parts = style.bins(column(log, name))
+        parts = style.bins(factor * column(log, name))
         low, high = np.transpose([np.percentile(part, (5, 95)) for part in parts])
-        ax.fill_between(time, low, high, color=look["color"], alpha=0.2, linewidth=0)
-        ax.plot(time, [part.mean() for part in parts], **look)
-    _mark_updates(log, ax, scale, label, lines)
+        ax.fill_between(x, low, high, color=look["color"], alpha=0.2, linewidth=0)
+        ax.plot(x, [part.mean() for part in parts], **look)
+    _mark_updates(log, ax, place, label, lines)
     style.legend(ax)
     return ax
 
@@ -71,42 +89,90 @@ def rate_distribution(
     return ax
 
 
+def snr(
+    log: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    against: Against = "time",
+    label: str | None = None,
+    **keywords: Any,
+) -> Axes:
+    """The SNR between isotropic elements, before fading. A gap is a stretch without a path."""
+    log = style.require(log, "path_gain_re", "any scenario")
+    if (values := received_snr_db(log)) is None:
+        raise LinksimError("On a random or a CDL channel the SNR is snr_db throughout.")
+    return _level(log, ax, "SNR (dB)", values, against, label, keywords)
+
+
+def path_loss(
+    log: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    against: Against = "time",
+    label: str | None = None,
+    **keywords: Any,
+) -> Axes:
+    """The path loss of a link budget, between isotropic elements and before fading."""
+    log = style.require(log, "path_loss_db", "tx.power_dbm")
+    return _level(log, ax, "path loss (dB)", column(log, "path_loss_db"), against, label, keywords)
+
+
 def streams(
-    log: xr.Dataset, ax: Axes | None = None, *, label: str | None = None, **keywords: Any
+    log: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    against: Against = "time",
+    label: str | None = None,
+    **keywords: Any,
 ) -> Axes:
     """The rank, which is the number of streams that a coded link sends, over time."""
-    return _choices(log, ax, "streams", label, keywords)
+    return _choices(log, ax, "streams", against, label, keywords)
 
 
 def mcs(
-    log: xr.Dataset, ax: Axes | None = None, *, label: str | None = None, **keywords: Any
+    log: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    against: Against = "time",
+    label: str | None = None,
+    **keywords: Any,
 ) -> Axes:
     """The index of a coded link's modulation and coding scheme (MCS), over time."""
-    return _choices(log, ax, "mcs", label, keywords)
+    return _choices(log, ax, "mcs", against, label, keywords)
 
 
 def block_errors(
-    log: xr.Dataset, ax: Axes | None = None, *, label: str | None = None, **keywords: Any
+    log: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    against: Against = "time",
+    label: str | None = None,
+    **keywords: Any,
 ) -> Axes:
     """The share of transport blocks that were lost, over time."""
     log = style.require(log, "block_error", _CODED)
-    ax, scale = style.over_time(log, ax, "block error rate")
-    time = _means(log, "time_s", BLOCKS_IN_A_BIN) * scale
-    look = style.look(ax, keywords, label=label, marker=_marker(time))
-    ax.plot(time, _means(log, "block_error", BLOCKS_IN_A_BIN), **look)
+    ax, place = style.over_run(log, ax, "block error rate", against)
+    x = place(_means(log, "time_s", BLOCKS_IN_A_BIN))
+    look = style.look(ax, keywords, label=label, marker=_marker(x))
+    ax.plot(x, _means(log, "block_error", BLOCKS_IN_A_BIN), **look)
     if label is not None:
         style.legend(ax)
     return ax
 
 
 def bit_errors(
-    log: xr.Dataset, ax: Axes | None = None, *, label: str | None = None, **keywords: Any
+    log: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    against: Against = "time",
+    label: str | None = None,
+    **keywords: Any,
 ) -> Axes:
     """The bit error rate over time. Stretches without any error are marked along the bottom."""
     log = style.require(log, "bit_errors", '"errors" in metrics')
     name = "bit error rate before decoding" if is_coded(log) else "bit error rate"
-    ax, scale = style.over_time(log, ax, name)
-    time = _means(log, "time_s") * scale
+    ax, place = style.over_run(log, ax, name, against)
+    x = place(_means(log, "time_s"))
     errors, bits = (
         np.array([part.sum() for part in style.bins(column(log, name))])
         for name in ("bit_errors", "bits")
@@ -114,10 +180,10 @@ def bit_errors(
     clean, lowest = errors == 0, 0.2 / max(bits.max(), 1)
     ax.set(yscale="log", ylim=(min(lowest, ax.get_ylim()[0]) if ax.lines else lowest, 1))
     look = style.look(ax, keywords, marker=".", linestyle="", label=label or "with errors")
-    ax.plot(time[~clean], errors[~clean] / bits[~clean], **look)
+    ax.plot(x[~clean], errors[~clean] / bits[~clean], **look)
     if clean.any():
         name = style.named(label, f"no error in {bits[clean].min():,.0f} bits")
-        _mark(ax, time[clean], marker="|", color=look["color"], label=name)
+        _mark(ax, x[clean], marker="|", color=look["color"], label=name)
     style.legend(ax)
     return ax
 
@@ -128,6 +194,7 @@ def elements(
     *,
     end: geometry.End = "rx",
     axis: geometry.Way | None = None,
+    against: Against = "time",
     label: str | None = None,
     **keywords: Any,
 ) -> Axes:
@@ -139,9 +206,9 @@ def elements(
     way = axis or next(iter(geometry.axes_used(log, end)), "normal")
     if way not in geometry.AXES:
         raise LinksimError(f'axis must be "normal", "across" or "upward", not {axis!r}.')
-    ax, scale = style.over_time(log, ax, f"{end} elements, {way} (mm)")
+    ax, place = style.over_run(log, ax, f"{end} elements, {way} (mm)", against)
     few = style.thinned(log)
-    time = few["time_s"].values * scale
+    x = place(few["time_s"].values)
     shapes = 1e3 * displacements_m(few, end)[..., geometry.AXES[way]]
     # Lines between far-apart samples would hide everything: draw such shapes as dots.
     jumpy = np.abs(np.diff(shapes, axis=0)).sum() > 0.1 * np.ptp(shapes) * shapes.size
@@ -152,9 +219,34 @@ def elements(
         if label is not None:
             own = {"color": run_colour, "label": None if index else label}
         look = style.look(ax, keywords, ls=line, marker=marker, lw=1.2, ms=2, **own)
-        ax.plot(time, positions, **look)
+        ax.plot(x, positions, **look)
     if shapes.shape[1] <= 9 or label is not None:
         style.legend(ax, columns=5, title="element" if label is None else None)
+    return ax
+
+
+def _factor(log: xr.Dataset, unit: Unit) -> float:
+    """From bit/s/Hz to this unit."""
+    if unit not in ("bit/s/Hz", "Mbit/s"):
+        raise LinksimError(f'unit must be "bit/s/Hz" or "Mbit/s", not {unit!r}.')
+    return scenario_of(log).bandwidth_hz / 1e6 if unit == "Mbit/s" else 1.0
+
+
+def _level(
+    log: xr.Dataset,
+    ax: Axes | None,
+    name: str,
+    values_db: np.ndarray,
+    against: Against,
+    label: str | None,
+    keywords: dict[str, Any],
+) -> Axes:
+    ax, place = style.over_run(log, ax, name, against)
+    x = place(_means(log, "time_s"))
+    means_db = [part.mean() for part in style.bins(values_db)]
+    ax.plot(x, means_db, **style.look(ax, keywords, label=label, marker=_marker(x)))
+    if label is not None:
+        style.legend(ax)
     return ax
 
 
@@ -162,8 +254,8 @@ def _means(log: xr.Dataset, name: str, fewest: int = 1) -> np.ndarray:
     return np.array([part.mean() for part in style.bins(column(log, name), fewest)])
 
 
-def _marker(time: np.ndarray) -> str:
-    return "o" if len(time) < 9 else ""
+def _marker(x: np.ndarray) -> str:
+    return "o" if len(x) < 9 else ""
 
 
 def _beside_rigid(
@@ -193,18 +285,23 @@ def _movement(log: xr.Dataset) -> str:
 
 
 def _choices(
-    log: xr.Dataset, ax: Axes | None, name: str, label: str | None, keywords: dict[str, Any]
+    log: xr.Dataset,
+    ax: Axes | None,
+    name: str,
+    against: Against,
+    label: str | None,
+    keywords: dict[str, Any],
 ) -> Axes:
     """Steps at each bin's median, so that every level is one that was sent, and the bin's range."""
     log = style.require(log, name, _CODED)
-    ax, scale = style.over_time(log, ax, "MCS" if name == "mcs" else name)
-    time = _means(log, "time_s") * scale
+    ax, place = style.over_run(log, ax, "MCS" if name == "mcs" else name, against)
+    x = place(_means(log, "time_s"))
     low, middle, high = np.transpose(
         [np.quantile(part, (0, 0.5, 1), method="lower") for part in style.bins(column(log, name))]
     )
-    look = style.look(ax, keywords, label=label, drawstyle="steps-mid", marker=_marker(time))
-    ax.fill_between(time, low, high, step="mid", color=look["color"], alpha=0.2, linewidth=0)
-    ax.plot(time, middle, **look)
+    look = style.look(ax, keywords, label=label, drawstyle="steps-mid", marker=_marker(x))
+    ax.fill_between(x, low, high, step="mid", color=look["color"], alpha=0.2, linewidth=0)
+    ax.plot(x, middle, **look)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if label is not None:
         style.legend(ax)
@@ -212,7 +309,11 @@ def _choices(
 
 
 def _mark_updates(
-    log: xr.Dataset, ax: Axes, scale: float, label: str | None, lines: dict[str, dict[str, Any]]
+    log: xr.Dataset,
+    ax: Axes,
+    place: Callable[[np.ndarray], np.ndarray],
+    label: str | None,
+    lines: dict[str, dict[str, Any]],
 ) -> None:
     """A labelled run's marks take its colour, and stay out of the legend."""
     if "update_started_s" not in log:
@@ -226,11 +327,11 @@ def _mark_updates(
         look = {"color": style.RED, "label": name}
         if label is not None:
             look = {"color": list(lines.values())[-1]["color"]}
-        marks = started[::every] * scale
+        marks = place(started[::every])
         _mark(ax, marks, marker="^", markersize=5 if len(marks) < 50 else 2.5, **look)
 
 
-def _mark(ax: Axes, time: np.ndarray, **look: Any) -> None:
+def _mark(ax: Axes, x: np.ndarray, **look: Any) -> None:
     """Marks along the bottom of the Axes, whatever its scale."""
-    heights = np.full(len(time), 0.02)
-    ax.plot(time, heights, linestyle="", transform=ax.get_xaxis_transform(), **look)
+    heights = np.full(len(x), 0.02)
+    ax.plot(x, heights, linestyle="", transform=ax.get_xaxis_transform(), **look)

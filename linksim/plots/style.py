@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -23,7 +23,7 @@ from numpy.typing import ArrayLike
 from linksim.errors import LinksimError
 from linksim.logs.metrics import METRICS
 from linksim.logs.placing import new_file
-from linksim.logs.selection import one_run, parts_of, scenario_of
+from linksim.logs.selection import column, one_run, parts_of, scenario_of
 
 # Okabe and Ito's palette, which stays distinct under every common colour blindness.
 BLUE, RED, SKY = "#0072B2", "#D55E00", "#56B4E9"
@@ -33,6 +33,7 @@ MARKERS = "os^Dv"
 LINES = ("-", "--", "-.", ":")
 MOST_NAMED = 8
 
+Against = Literal["time", "position"]
 Captioned = tuple[str, Callable[..., Any]]
 """A figure's caption, and a function that draws it on the Axes it is given."""
 
@@ -42,8 +43,9 @@ _MOST_POINTS = 600
 # The width of a legend's handle with its gaps, and that of one letter in its small font.
 _HANDLE_INCHES, _LETTER_INCHES = 0.5, 0.065
 _TIME_UNITS = {"time (ms)": 1e3, "time (s)": 1.0}
+_ROUTE_LABEL = "position along the route (m)"
 # Kept apart from the Axes' own label, which a user may change between two runs.
-_TIME_LABELS: WeakKeyDictionary[Axes, str] = WeakKeyDictionary()
+_X_LABELS: WeakKeyDictionary[Axes, str] = WeakKeyDictionary()
 
 
 def colour(index: int) -> str:
@@ -199,17 +201,31 @@ def bins(values: np.ndarray, fewest: int = 1) -> list[np.ndarray]:
     return np.array_split(values, np.clip(len(values) // fewest, 1, _BINS))
 
 
-def over_time(log: xr.Dataset, ax: Axes | None, y_label: str) -> tuple[Axes, float]:
-    """Axes with time along x, and the factor from seconds to their unit.
+def over_run(
+    log: xr.Dataset, ax: Axes | None, y_label: str, against: Against = "time"
+) -> tuple[Axes, Callable[[np.ndarray], np.ndarray]]:
+    """Axes with the time or the route along x, and the function from seconds to their x.
 
-    The unit is that of the Axes, or of one that shares its x, and otherwise what suits the run.
+    A time's unit is that of the Axes, or of one that shares its x, and otherwise suits the run.
     """
+    if against not in ("time", "position"):
+        raise LinksimError(f'against must be "time" or "position", not {against!r}.')
     sharing = [] if ax is None else ax.get_shared_x_axes().get_siblings(ax)
-    drawn = [_TIME_LABELS[each] for each in sharing if each in _TIME_LABELS and each.has_data()]
+    drawn = [_X_LABELS[each] for each in sharing if each in _X_LABELS and each.has_data()]
     suited = "time (ms)" if float(log["time_s"].variable[-1]) < 2 else "time (s)"
-    label = drawn[0] if drawn else suited
-    _TIME_LABELS[ax := axes(ax, label, y_label)] = label
-    return ax, _TIME_UNITS[label]
+    label = drawn[0] if drawn else suited if against == "time" else _ROUTE_LABEL
+    if (label == _ROUTE_LABEL) != (against == "position"):
+        raise LinksimError(f'These Axes have the {label} along x, so against="{against}" misfits.')
+    if against == "position":
+        require(log, "route_m", 'a terminal that moves, and channel.kind = "scatterers"')
+    _X_LABELS[ax := axes(ax, label, y_label)] = label
+
+    def place(time_s: np.ndarray) -> np.ndarray:
+        if against == "time":
+            return time_s * _TIME_UNITS[label]
+        return np.interp(time_s, column(log, "time_s"), column(log, "route_m"))
+
+    return ax, place
 
 
 def bars(intervals: ArrayLike) -> np.ndarray | None:

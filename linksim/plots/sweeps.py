@@ -20,7 +20,11 @@ from linksim.plots import style
 _MOST_LINES = 12
 # An axis whose values span more than this factor is drawn on a logarithmic scale.
 _LOGARITHMIC_FROM = 30
-_AXIS_NAMES = {"snr_db": "SNR (dB)", "control.iterations": "iterations of the optimiser"}
+_AXIS_NAMES = {
+    "snr_db": "SNR (dB)",
+    "tx.power_dbm": "transmit power (dBm)",
+    "control.iterations": "iterations of the optimiser",
+}
 
 
 def sweep(
@@ -126,7 +130,8 @@ def _metrics_of(points: list[Summary]) -> dict[str, str]:
         if not isinstance(value, dict | list | str) and not name.endswith(("_low", "_high"))
     }
     datasets = {name.replace("_mean", "").replace("_median", ""): name for name in names}
-    return names | datasets | {METRICS[name].label: name for name in names if name in METRICS}
+    labels = {METRICS[name].label: name for name in reversed(names) if name in METRICS}
+    return names | datasets | labels
 
 
 def _chosen_axis(wanted: Any, values: dict[str, list[Any]], others: list[str]) -> str:

@@ -62,6 +62,7 @@ class OwnPaths(PathSource):
                 )
             for name in ("gain", "delay_s", "doppler_hz", "arrival", "departure"):
                 getattr(padded, name)[row, : len(own)] = getattr(own, name)
+        padded.gain[...] *= self.scale
         return padded
 
     def _each(self, frames: np.ndarray, time_s: np.ndarray) -> list[Paths]:

@@ -103,13 +103,13 @@ class PathSeries(PathSource):
 
     Rows are (time, starts, phase in cycles, Doppler, amplitude, delay, arrival, departure).
     The phase is a cubic whose slope is the Doppler, and all else is linear. Directions are in the
-    world frame. `scale` multiplies every gain.
+    world frame.
     """
 
-    def __init__(self, samples: Samples, tx: Terminal, rx: Terminal, scale: float = 1.0) -> None:
+    def __init__(self, samples: Samples, tx: Terminal, rx: Terminal) -> None:
         from scipy.interpolate import PPoly
 
-        self.names, self._tx, self._rx, self._scale = samples.names, tx, rx, scale
+        self.names, self._tx, self._rx = samples.names, tx, rx
         self._curves = []
         for table in samples.each().values():
             phase, rest = _cubics(table, table[:, 2], table[:, 3]), table[:, 4:]
@@ -124,7 +124,7 @@ class PathSeries(PathSource):
         values[~present] = 0, 0, 0, 0, 0, 1, 0, 0, 1, 0
         cycles, doppler_hz, amplitude, delay_s = np.moveaxis(values[..., :4], -1, 0)
         return Paths(
-            self._scale * amplitude * np.exp(2j * np.pi * (cycles % 1)),
+            self.scale * amplitude * np.exp(2j * np.pi * (cycles % 1)),
             from_earliest(delay_s, present),
             np.ascontiguousarray(doppler_hz),
             self._rx.local(unit(values[..., 4:7])),

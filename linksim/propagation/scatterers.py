@@ -70,6 +70,10 @@ class ScattererScene(PathSource):
             self._wavefronts(time_s, np.where(present, distance, np.inf)),
         )
 
+    @property
+    def unit_gain(self) -> float:
+        return self.wavelength_m / (4 * np.pi) / self.scale
+
     def poses(self, time_s: np.ndarray) -> tuple[Pose, Pose]:
         return self.tx.pose(time_s), self.rx.pose(time_s)
 

@@ -19,6 +19,14 @@ class PathSource(ABC):
     independent = False
     """Whether every frame is a new draw, so that the past says nothing about it."""
 
+    scale = 1.0
+    """The one factor that keeps the source's gains near 1."""
+
+    @property
+    def unit_gain(self) -> float:
+        """The absolute gain that a path's gain of 1 stands for, where the source has such gains."""
+        return 1 / self.scale
+
     @property
     def ray_count(self) -> int:
         """How many paths the channel applies. The log may sum several of them into one."""
@@ -60,7 +68,7 @@ class SteadyPaths(PathSource):
     def paths(self, frames: np.ndarray, time_s: np.ndarray) -> Paths:
         held = self.start[np.zeros(len(frames), int)]
         cycles = held.doppler_hz * time_s[:, None] % 1
-        return replace(held, gain=held.gain * np.exp(2j * np.pi * cycles))
+        return replace(held, gain=self.scale * held.gain * np.exp(2j * np.pi * cycles))
 
 
 @dataclass(eq=False)

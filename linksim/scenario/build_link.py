@@ -1,5 +1,6 @@
 """The surfaces, the waveform, the clock and the modem that a scenario's keys describe."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -21,7 +22,7 @@ from linksim.phy.surface import Surface
 from linksim.phy.waveforms import AFDM, OFDM, OTFS, Waveform
 from linksim.randomness import Stream, generator
 from linksim.scenario.clock import Clock, frames_within
-from linksim.scenario.keys import TransmitterSection
+from linksim.scenario.keys import SurfaceSection
 from linksim.scenario.scenario import Scenario
 from linksim.sensing.grid import Grid, SearchRange
 
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from linksim.modem.adaptation import LinkAdaptation
 
 
-def make_surface(end: TransmitterSection, wavelength_m: float) -> Surface:
+def make_surface(end: SurfaceSection, wavelength_m: float) -> Surface:
     def in_metres(pair: tuple[float, float]) -> tuple[float, float]:
         return pair[0] * wavelength_m, pair[1] * wavelength_m
 
@@ -59,12 +60,22 @@ def make_pilot_blocks(scenario: Scenario) -> PilotBlocks:
     return PilotBlocks(scenario.tx._size, prefix, blocks, max_doppler)
 
 
-def make_link(scenario: Scenario, waveform: Waveform | None = None) -> Link:
+def noise_power(scenario: Scenario, unit_gain: float = 1.0) -> float:
+    """σ² at a receive element, where each transmit element sends unit power.
+
+    Under a link budget it depends on the absolute gain that a path's gain of 1 stands for.
+    """
+    snr_db, total = scenario.snr_db, scenario.snr_reference == "total"
+    if budget := scenario._budget:
+        snr_db, total = float(budget.snr_db(-20 * math.log10(unit_gain))), True
+    assert snr_db is not None
+    return (scenario.tx._size if total else 1) * 10 ** (-snr_db / 10)
+
+
+def make_link(scenario: Scenario, waveform: Waveform | None = None, unit_gain: float = 1.0) -> Link:
     channel, keys, blocks = scenario.channel, scenario.link, make_pilot_blocks(scenario)
     layout = keys.pilot_layout if keys.csi == "pilots" else None
     followed = scenario.control.csi == "estimated" or "targets" in scenario.metrics
-    # Each element sends unit power, so the whole transmit power is their number.
-    reference_power = scenario.tx._size if scenario.snr_reference == "total" else 1
     filter_taps = 1 if channel.delays == "whole" else channel.filter_taps
     return Link(
         tx=make_surface(scenario.tx, scenario.wavelength_m),
@@ -72,7 +83,7 @@ def make_link(scenario: Scenario, waveform: Waveform | None = None) -> Link:
         sampling=Sampling(scenario.bandwidth_hz, filter_taps),
         waveform=waveform or make_waveform(scenario),
         prefix=scenario.waveform.prefix,
-        noise=reference_power * 10 ** (-scenario.snr_db / 10),
+        noise=noise_power(scenario, unit_gain),
         qam=QAM(BITS_PER_SYMBOL[keys.modulation]),
         streams=scenario._most_streams,
         eigen_precoder=keys.precoder == "eigen",

@@ -41,7 +41,7 @@ def make_tracks(scenario: Scenario, clock: Clock) -> tuple[dict[str, Track], dic
     return followed, {name: Track(table, end_s, np.zeros(3)) for name, table in others.items()}
 
 
-def make_series(scenario: Scenario, tx: Terminal, rx: Terminal, scale: float = 1.0) -> PathSeries:
+def make_series(scenario: Scenario, tx: Terminal, rx: Terminal) -> PathSeries:
     channel, samples = scenario.channel, data_files.samples(scenario._tables(), "series")
     if channel.paths or channel.aod_convention != "physical":
         raise LinksimError(
@@ -52,7 +52,7 @@ def make_series(scenario: Scenario, tx: Terminal, rx: Terminal, scale: float = 1
         raise LinksimError(
             f"channel.series.file has {len(samples.names):,} paths; the limit is {MOST_PATHS:,}."
         )
-    return PathSeries(samples, tx, rx, scale)
+    return PathSeries(samples, tx, rx)
 
 
 def _shortfall(track: Track, table: np.ndarray, start_s: float, clock: Clock) -> str:

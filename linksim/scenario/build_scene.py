@@ -11,7 +11,7 @@ from linksim.phy.batch import power
 from linksim.phy.paths import Paths
 from linksim.phy.surface import SPEED_OF_LIGHT_M_S, direction
 from linksim.propagation.cdl import cdl
-from linksim.propagation.sampled import Track
+from linksim.propagation.sampled import PathSeries, Track
 from linksim.propagation.scatterers import Scatterer, ScattererScene
 from linksim.propagation.sources import PathSource, RandomPaths, SteadyPaths
 from linksim.propagation.traffic import RenewingTraffic, Road
@@ -63,9 +63,10 @@ def make_source(
         return cdl(channel.model, channel.delay_spread_s, tx, rx, scenario.wavelength_m, rng)
     if channel.kind == "paths" and channel.series:
         series = make_series(scenario, tx, rx)
-        return make_series(scenario, tx, rx, _scale(series, clock)) if channel.normalize else series
+        return scaled(series, clock) if channel.normalize or scenario._budget else series
     if channel.kind == "paths":
-        return _listed_paths(scenario)
+        listed = _listed_paths(scenario)
+        return scaled(listed, clock) if scenario._budget else listed
     scene = ScattererScene(
         *(tx, rx, _scatterers(scenario, tracks, own), scenario.wavelength_m),
         *(channel.line_of_sight, channel.path_loss, _renewing_traffic(scenario, tx, rx)),
@@ -81,6 +82,12 @@ def make_source(
         check_traffic_is_steady(scene, scene.traffic, clock)
         return replace(scene, scale=scene.mean_power() ** -0.5)
     return replace(scene, scale=_scale(scene, clock))
+
+
+def scaled(source: PathSource, clock: Clock) -> PathSource:
+    """The source, after its `scale` has been set to give its first paths unit power."""
+    source.scale = _scale(source, clock)
+    return source
 
 
 def longest_random_delay(scenario: Scenario) -> int:
@@ -191,5 +198,6 @@ def _scale(source: PathSource, clock: Clock) -> float:
         first, step = first + step, max(1, 100_000 // source.ray_count)
     cure = "move channel.tracks.start_s to a time at which `linksim tracks` shows a track"
     if not isinstance(source, ScattererScene):
-        cure = "check the times and gains in channel.series.file"
+        origin = "channel.series.file" if isinstance(source, PathSeries) else "your paths"
+        cure = f"check the times and gains in {origin}"
     raise LinksimError(f"No path exists at any frame of the run. Raise duration_s, or {cure}.")

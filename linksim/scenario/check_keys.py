@@ -41,6 +41,10 @@ def check_keys(scenario: Scenario, own_paths: bool | None = None) -> None:
         raise LinksimError(
             'control.csi = "estimated" needs pilots. Remove link.csi, or set it to "pilots".'
         )
+    if scenario.tx.power_dbm is None:
+        _warn_if_set("rx", scenario.rx, ["noise_figure_db"], "without tx.power_dbm")
+    elif own_paths is None:
+        _check_gains_are_absolute(scenario)
     if own_paths:
         _check_no_past_is_needed(scenario, "the paths function")
     elif own_paths is None:
@@ -96,6 +100,22 @@ def check_waveform(waveform: Waveform, size: int) -> None:
         raise LinksimError(
             "The waveform must be unitary on the last axis: modulate keeps the energy, and "
             "demodulate undoes it."
+        )
+
+
+def _check_gains_are_absolute(scenario: Scenario) -> None:
+    channel, needs = scenario.channel, "tx.power_dbm needs absolute path gains"
+    if channel.kind in ("random", "cdl"):
+        raise LinksimError(
+            f'{needs}, and channel.kind = "{channel.kind}" has none. Set snr_db instead, or use '
+            "scatterers or ray-traced paths."
+        )
+    if channel.kind == "scatterers" and not channel.path_loss:
+        raise LinksimError(f"{needs}. Set channel.path_loss = true, or set snr_db instead.")
+    if channel.kind == "paths" and channel.normalize and not channel.series:
+        raise LinksimError(
+            f"{needs}. If those of [[channel.paths]] are, set channel.normalize = false. "
+            "Otherwise set snr_db instead."
         )
 
 

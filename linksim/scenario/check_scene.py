@@ -31,6 +31,8 @@ _RANDOM_PATHS = 2000
 # for a stream, or with pilot blocks at a Doppler of more subcarriers.
 _PILOTS_FOR_A_STREAM = 4
 _PILOTS_REACH_SUBCARRIERS = 1 / 3
+# The loss of free space over one wavelength, 20 log₁₀ 4π.
+_LEAST_LOSS_DB = 22.0
 # The share by which rounding may change a CDL channel's delay spread unremarked, by judgement.
 _SPREAD_TOLERANCE = 0.05
 # A subcarrier counts as lost below this share of its amplitude, and that matters in this share of
@@ -120,11 +122,7 @@ def _closest_passes(scene: ScattererScene, clock: Clock) -> Iterator[tuple[int, 
 
 def check_paths(scenario: Scenario, link: Link, clock: Clock, source: PathSource) -> DelaySurvey:
     """Refuse or warn of what the paths do during the run."""
-    if link.assumed_noise > link.noise and {"rate", "rigid_rate"} & set(scenario.metrics):
-        warn(
-            f"Above snr_db = {-10 * np.log10(link.assumed_noise):.0f}, rounding can spoil the rate "
-            "of a channel that lacks full rank."
-        )
+    _warn_of_power(scenario, link, source)
     delays = DelaySurvey(link, source)
     if isinstance(source, RandomPaths):
         frames = np.arange(max(_RANDOM_PATHS // source.count, 1))
@@ -167,6 +165,21 @@ def check_paths(scenario: Scenario, link: Link, clock: Clock, source: PathSource
     if isinstance(source, ScattererScene):
         check_wavefronts(scenario, link, clock, source)
     return delays
+
+
+def _warn_of_power(scenario: Scenario, link: Link, source: PathSource) -> None:
+    if link.assumed_noise > link.noise and {"rate", "rigid_rate"} & set(scenario.metrics):
+        level = "an SNR in dB of" if scenario._budget else "snr_db ="
+        warn(
+            f"Above {level} {-10 * np.log10(link.assumed_noise):.0f}, rounding can spoil the rate "
+            "of a channel that lacks full rank."
+        )
+    if scenario._budget and (loss_db := -20 * np.log10(source.unit_gain)) < _LEAST_LOSS_DB:
+        warn(
+            f"tx.power_dbm takes the paths' gains as absolute, but they lose only {loss_db:z.0f} "
+            "dB, which is less than free space does in one wavelength. If they were normalised, "
+            "or hold the transmit power already, set snr_db instead."
+        )
 
 
 def _loses_edge_subcarrier(scenario: Scenario, link: Link, paths: Paths) -> np.ndarray:

@@ -71,7 +71,7 @@ class LinkSection(Section):
     phase_noise: Literal["none", "3gpp"] = "none"
 
 
-class TransmitterSection(Section):
+class SurfaceSection(Section):
     elements: tuple[Count, Count] = (2, 2)
     spacing_wavelengths: tuple[Positive, Positive] = (0.5, 0.5)
     layout_wavelengths: Annotated[tuple[tuple[Real, Real], ...], Field(min_length=1)] | None = None
@@ -102,9 +102,14 @@ class TransmitterSection(Section):
         return {key: value for key, value in dump(self).items() if key not in idle}
 
 
-class ReceiverSection(TransmitterSection):
+class TransmitterSection(SurfaceSection):
+    power_dbm: Annotated[Real, Field(ge=-200, le=150)] | None = None
+
+
+class ReceiverSection(SurfaceSection):
     position_m: Vector = (0.0, 60.0, 0.0)
     normal: Direction = (0.0, -1.0, 0.0)
+    noise_figure_db: Annotated[NonNegative, Field(le=100)] = 10.0
 
 
 class SensingSection(Section):

@@ -12,6 +12,7 @@ import tomli_w
 from pydantic import Field, PrivateAttr, ValidationError
 
 from linksim.errors import LinksimError, warn
+from linksim.phy.budget import LinkBudget
 from linksim.phy.surface import SPEED_OF_LIGHT_M_S
 from linksim.phy.waveforms import afdm_c1
 from linksim.scenario import storage
@@ -36,6 +37,7 @@ _MOST_ADAPTIVE_STREAMS = 8
 # A smaller number was surely meant in MHz.
 _LEAST_BANDWIDTH_HZ = 1e3
 _SPACING = "waveform.subcarrier_spacing_hz"
+_POWER = "tx.power_dbm"
 _OFFSET = "link.frequency_offset_hz"
 
 
@@ -49,7 +51,7 @@ class Scenario(Section):
     seed: Annotated[Whole, Field(lt=2**63)] = 0
     duration_s: Positive = 0.1
     frame_period_s: Positive = 1e-4  # derived
-    snr_db: Annotated[Real, Field(ge=-100, le=300)] = 10.0
+    snr_db: Annotated[Real, Field(ge=-100, le=300)] | None = 10.0  # None under a link budget
     snr_reference: Literal["element", "total"] = "element"
     carrier_hz: Annotated[Real, Field(ge=1e6)] = 28e9
     bandwidth_hz: Annotated[Real, Field(ge=_LEAST_BANDWIDTH_HZ)] = 20e6
@@ -75,6 +77,13 @@ class Scenario(Section):
             )
         given = plain(keys)
         _check_one_layout(given)
+        if get_key(given, _POWER) is not None:
+            if "snr_db" in given:
+                raise LinksimError(
+                    f"{_POWER} and snr_db exclude each other: with a link budget the SNR follows "
+                    "from the power, the path loss and the noise. Remove one."
+                )
+            given["snr_db"] = None
         offset_ppm = in_ppm(get_key(given, _OFFSET))
         try:
             super().__init__(**(given if offset_ppm is None else with_keys(given, {_OFFSET: 0})))
@@ -129,6 +138,12 @@ class Scenario(Section):
     def _max_doppler_hz(self) -> float:
         """Of a bistatic path off a scatterer at `max_speed_m_s`."""
         return 2 * self.max_speed_m_s / self.wavelength_m
+
+    @property
+    def _budget(self) -> LinkBudget | None:
+        if self.tx.power_dbm is None:
+            return None
+        return LinkBudget(self.tx.power_dbm, self.rx.noise_figure_db, self.bandwidth_hz)
 
     @property
     def _most_streams(self) -> int:
@@ -213,7 +228,8 @@ def stored_value(key: str, value: Any) -> Any:
 def _changed(data: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """A copy with dotted keys set.
 
-    A bandwidth and a subcarrier spacing replace each other, and so do a layout and a grid.
+    A bandwidth and a subcarrier spacing replace each other. So do a layout and a grid, and an SNR
+    and a link budget.
     """
     data = with_keys(data, changes)
     for end in ("tx", "rx"):
@@ -223,6 +239,11 @@ def _changed(data: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]
             data = with_keys(data, {key: None for key in grid if key not in changes})
         elif changes.get(f"{end}.elements") is not None:
             data = with_keys(data, {layout: None})
+    snr, power = changes.get("snr_db"), changes.get(_POWER, get_key(plain(changes), _POWER))
+    if snr is None and power is not None:
+        data = with_keys(data, {"snr_db": None})
+    elif power is None and snr is not None and get_key(data, _POWER) is not None:
+        data = with_keys(data, {_POWER: None, "rx.noise_figure_db": None})
     bandwidth = changes.get("bandwidth_hz")
     spacing = changes.get(_SPACING, get_key(plain(changes), _SPACING))
     if bandwidth is None and spacing is not None:

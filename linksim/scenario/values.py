@@ -71,6 +71,7 @@ _DIMENSIONS = {
     "_m": Dimension("a length", {"m": 1, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048}),
     "_deg": Dimension("an angle", {"deg": 1, "°": 1, "degrees": 1, "rad": 180 / math.pi}),
     "_db": Dimension("a ratio in decibels", {"dB": 1}),
+    "_dbm": Dimension("a power in decibels", {"dBm": 1}),
     "_wavelengths": Dimension(
         "a number of wavelengths", {"wavelengths": 1, "wavelength": 1, "lambda": 1, "λ": 1}
     ),

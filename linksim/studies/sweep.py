@@ -39,6 +39,7 @@ from linksim.studies.folder import (
     not_reproduced,
     run_missing,
 )
+from linksim.studies.normalised import warn_if_normalised
 from linksim.studies.parts import Choice, Packed, Parts, axis_values, counted, identity
 from linksim.studies.pool import Pool
 
@@ -92,6 +93,7 @@ def sweep(
         for point, each in zip(points, _scenarios(base, manifest), strict=True)
     }
     rule.check([job.scenario for job in first_jobs.values()])
+    warn_if_normalised(first_jobs.values())
     code = repr(sorted({part.code for job in first_jobs.values() for part in job.parts.values()}))
     with Pool(jobs, scheduler, code) as pool, progress_bar(progress, "runs") as advance:
         if folder.begin(overwrite):

@@ -16,6 +16,7 @@ from linksim.scenario.build_link import make_adaptation, make_grid
 from linksim.timeline.angles import AngleMeter
 from linksim.timeline.channel import Truth
 from linksim.timeline.meters import ExtraMeter
+from linksim.timeline.real_units import in_real_units
 from linksim.timeline.receiver import Meter
 from linksim.timeline.reporting import PilotReporter, Rows, perfect_report
 from linksim.timeline.setup import Setup
@@ -35,6 +36,7 @@ class Run:
         scenario, parts, link, seed = setup.scenario, setup.parts, setup.link, setup.scenario.seed
         self._setup, self._log_rows = setup, log_rows
         self._twin = None if setup.twin is None else _Twin(setup.twin)
+        self._odometer = _Odometer()
         self._env = env = simpy.Environment()
         self._error: BaseException | None = None
         sent, received, reports = (simpy.Store(env) for _ in range(3))
@@ -119,10 +121,30 @@ class Run:
     def _log(self, rows: Rows) -> None:
         setup, time_s = self._setup, rows["time_s"]
         rows = rows | setup.source.positions(time_s)
+        if end := setup.travelling_end:
+            rows["route_m"] = self._odometer.read(rows[f"{end}_position_m"])
         if "rigid_goodput" in setup.scenario.metrics:
             own = rows["goodput_bps_hz"]
             rows["rigid_goodput_bps_hz"] = self._twin.goodput(len(own)) if self._twin else own
+        if budget := setup.scenario._budget:
+            rows = in_real_units(rows, budget, setup.source.unit_gain)
         self._log_rows(rows)
+
+
+class _Odometer:
+    """The length of a terminal's way so far, in straight steps from frame to frame."""
+
+    def __init__(self) -> None:
+        self._last_m: np.ndarray | None = None
+        self._total_m = 0.0
+
+    def read(self, positions_m: np.ndarray) -> np.ndarray:
+        """At the next frames' positions [frame, 3]. An absent terminal adds nothing."""
+        before_m = positions_m[:1] if self._last_m is None else self._last_m
+        steps_m = np.linalg.norm(np.diff(positions_m, axis=0, prepend=before_m), axis=1)
+        route_m = np.append(self._total_m, np.nan_to_num(steps_m)).cumsum()[1:]
+        self._last_m, self._total_m = positions_m[-1:], route_m[-1]
+        return route_m
 
 
 class _Twin:

@@ -18,9 +18,17 @@ from linksim.phy.sounding import PilotBlocks
 from linksim.propagation.custom import OwnPaths, is_independent
 from linksim.propagation.scatterers import ScattererScene
 from linksim.propagation.sources import PathSource
+from linksim.propagation.trajectories import Straight
 from linksim.scenario.build_control import start_shapes
-from linksim.scenario.build_link import make_clock, make_grid, make_hardware, make_link, make_modem
-from linksim.scenario.build_scene import make_source
+from linksim.scenario.build_link import (
+    make_clock,
+    make_grid,
+    make_hardware,
+    make_link,
+    make_modem,
+    noise_power,
+)
+from linksim.scenario.build_scene import make_source, scaled
 from linksim.scenario.check_delays import DelaySurvey
 from linksim.scenario.check_keys import (
     check_boxes,
@@ -140,8 +148,9 @@ class Setup:
         if parts.leave_shapes_to(scenario):
             check_boxes(scenario, link)
         check_timing(scenario, link, clock)
-        modem = make_modem(scenario, link, parts.detector, parts.estimator)
         source = _source(scenario, parts, clock)
+        link = replace(link, noise=noise_power(scenario, source.unit_gain))
+        modem = make_modem(scenario, link, parts.detector, parts.estimator)
         delays = check_paths(scenario, link, clock, source)
         check_timing_offset(scenario, link, delays.latest_covered_tap)
         batch = batch_frames(scenario, link, *_columns(link, clock, source), delays)
@@ -189,6 +198,18 @@ class Setup:
             self.hardware.link, self.clock, self.scenario.metrics, self.sounding_share, unbiased
         )
 
+    @cached_property
+    def travelling_end(self) -> str | None:
+        """The terminal whose route the log follows: the receiver, unless only the other moves."""
+        # A script may already have a metric of that dataset's name, and it stays free to.
+        if not isinstance(self.source, ScattererScene) or "route_m" in (self.parts.metrics or {}):
+            return None
+        for end in ("rx", "tx"):
+            trajectory = getattr(self.source, end).trajectory
+            if not isinstance(trajectory, Straight) or trajectory.velocity_m_s.any():
+                return end
+        return None
+
     @property
     def policy(self) -> str:
         """The name of the policy in force."""
@@ -228,7 +249,8 @@ class Setup:
     def lay_out(self) -> schema.Layout:
         names, parts = self.source.names, self.parts
         extra = parts.metrics or {}
-        layout = schema.lay_out(self.scenario, self.sizes, names, extra, parts.kinds, parts.names)
+        own, moves = (extra, parts.kinds, parts.names), self.travelling_end is not None
+        layout = schema.lay_out(self.scenario, self.sizes, names, *own, has_route=moves)
         if self.link.sounding is not None:
             layout.attributes["sounding_share"] = self._share_of_all_soundings(self.link.sounding)
         return layout
@@ -261,4 +283,5 @@ def _source(scenario: Scenario, parts: Parts, clock: Clock) -> PathSource:
     if parts.paths is None:
         return make_source(scenario, clock, parts.trajectories)
     frames = clock.sampled_frames(4000)
-    return OwnPaths(parts.paths, scenario.seed, (frames, clock.time_s(frames)), MOST_PATHS)
+    own = OwnPaths(parts.paths, scenario.seed, (frames, clock.time_s(frames)), MOST_PATHS)
+    return scaled(own, clock) if scenario._budget else own

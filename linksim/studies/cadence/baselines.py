@@ -9,7 +9,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import pdist
@@ -24,7 +24,7 @@ from linksim.randomness import Stream, generator
 from linksim.scenario.build_control import make_optimizer
 from linksim.scenario.build_link import make_link, make_surface
 from linksim.scenario.clock import Clock
-from linksim.scenario.keys import TransmitterSection
+from linksim.scenario.keys import SurfaceSection
 from linksim.scenario.scenario import Scenario
 from linksim.studies.folder import Job
 from linksim.studies.parts import Parts, unpacked
@@ -150,9 +150,16 @@ def best_shape(scenes: Sequence[Job], from_s: float) -> Keys:
     return keys
 
 
-def _frames(scenes: Sequence[Job], from_s: float) -> list[Paths]:
-    """Frames from each scene that can be run. A scene of very many rays gives few frames."""
-    frames, refusal = [], None
+class _Frames(NamedTuple):
+    """Frames of several scenes, with their gains scaled to one `noise`."""
+
+    paths: list[Paths]
+    noise: float
+
+
+def _frames(scenes: Sequence[Job], from_s: float) -> _Frames:
+    """From each scene that can be run. A scene of very many rays gives few frames."""
+    frames, refusal, noise = [], None, 0.0
     for scene in scenes:
         try:
             setup = scene.setup()
@@ -160,22 +167,23 @@ def _frames(scenes: Sequence[Job], from_s: float) -> list[Paths]:
             refusal = error
             continue
         count = int(np.clip(_RAYS_PER_SCENE // setup.source.ray_count, 2, _FRAMES_PER_SCENE))
-        frames.append(sampled_paths(setup, from_s, count)[1])
+        paths, noise = sampled_paths(setup, from_s, count)[1], noise or setup.link.noise
+        frames.append(replace(paths, gain=paths.gain * (noise / setup.link.noise) ** 0.5))
     if not frames:
         raise LinksimError(f"No scene to fit it on can be run. {refusal}")
-    return frames
+    return _Frames(frames, noise)
 
 
-def _objectives(scene: Job, keys: Keys, frames: list[Paths]) -> tuple[Link, list[RateObjective]]:
+def _objectives(scene: Job, keys: Keys, frames: _Frames) -> tuple[Link, list[RateObjective]]:
     scenario = scene.scenario.replace(keys).replace(
         {
             "control.objective": "rate" if scene.scenario.link.coding == "none" else "goodput",
             "control.sensing_threshold": 0,
         }
     )
-    link = make_link(scenario, unpacked(scene.parts).get("waveform"))
+    link = replace(make_link(scenario, unpacked(scene.parts).get("waveform")), noise=frames.noise)
     optimizer, objectives = make_optimizer(scenario, link), []
-    for paths in frames:
+    for paths in frames.paths:
         objective = optimizer.objective(paths)
         # Over so many frames, a few points of each one's time-frequency plane are enough.
         step = max(objective.factors.shape[-1] // _SAMPLES_PER_FRAME, 1) | 1
@@ -197,7 +205,7 @@ def _mean(
     return values / len(objectives), gradients / len(objectives)
 
 
-def _ends(scenario: Scenario) -> dict[str, TransmitterSection]:
+def _ends(scenario: Scenario) -> dict[str, SurfaceSection]:
     return {"tx": scenario.tx, "rx": scenario.rx}
 
 
@@ -255,13 +263,13 @@ def separate_boxes(scenario: Scenario) -> Keys:
     }
 
 
-def _room(end: TransmitterSection) -> float:
+def _room(end: SurfaceSection) -> float:
     """How far all elements can slide both ways and keep their gap, rounded down to 0.001."""
     apart = pdist(_rest(end), "chebyshev").min(initial=np.inf)
     room = max(apart - end.min_gap_wavelengths, 0) / 2
     return math.floor(1000 * room + 1e-6) / 1000 if math.isfinite(room) else math.inf
 
 
-def _rest(end: TransmitterSection) -> np.ndarray:
+def _rest(end: SurfaceSection) -> np.ndarray:
     """[element, 2], in wavelengths."""
     return make_surface(end, wavelength_m=1.0).rest_m[:, [ACROSS, UPWARD]]

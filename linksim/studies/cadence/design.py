@@ -198,8 +198,9 @@ def _speeds_m_s(scenario: Scenario) -> list[float]:
 class Variant:
     """One setting of the study, which is run on several seeds.
 
-    `speed_m_s` is that of the fastest thing in the scene, or None where it cannot be set. `part`
-    names a member of a set of parts, and `array` one of the design's `arrays`.
+    `speed_m_s` is that of the fastest thing in the scene, or None where it cannot be set.
+    `snr_db` is None under a link budget. `part` names a member of a set of parts, and `array` one
+    of the design's `arrays`.
     """
 
     policy: str
@@ -208,7 +209,7 @@ class Variant:
     speed_m_s: float | None
     morph_speed_m_s: float
     latency_s: float
-    snr_db: float
+    snr_db: float | None
     csi: str
     duration_s: float
     part: str | None = None
@@ -421,13 +422,20 @@ class Design:
         if self._stationary:  # Its runs are long, and these two would take most of the time.
             shortest_s = max(shortest_s, _SHORTEST_ON_LONG_RUNS_S, self._shortest_s)
             axes["snr_db"] = []
+        if base._budget:
+            axes["snr_db"] = []
+            if self.axes.given.get("snr_db"):
+                raise LinksimError(
+                    "The axis snr_db does not go with tx.power_dbm, from which the SNR follows. "
+                    "Leave the axis out, or set snr_db in the scenario."
+                )
         if self._costly:
             axes = {name: [] for name in axes}
             self.notes.append(
                 "This link is slow to simulate, so only the periods and the arrays are run by "
                 "default. Name any other axis to add it."
             )
-        elif self._stationary and "snr_db" not in self.axes.given:
+        elif self._stationary and "snr_db" not in self.axes.given and not base._budget:
             self.notes.append("To compare true with estimated paths, name the axis snr_db.")
         axes["period_s"] = [each for each in DEFAULTS["period_s"] if each >= shortest_s]
         axes |= self.axes.given
