@@ -170,7 +170,7 @@ def lay_out(
     if has_route:
         chosen.add("route")
     if "scatterers" in chosen:
-        chosen |= {f"{end}_turns" for end in ("tx", "rx") if getattr(scenario, end).turns}
+        chosen |= {f"{end}_turns" for end in ("tx", "rx") if scenario._mount(end).turns}
         if scenario.channel.traffic and scenario.channel.traffic.renew:
             chosen.add("renew")
     chosen |= {
@@ -185,6 +185,8 @@ def lay_out(
         chosen.add("timing")
     if chosen & {"estimated", "targets"} or (blind and scenario.link.pilot_layout == "blocks"):
         chosen.add("sounding_timing")
+    if scenario.sensing.monostatic:
+        chosen -= {"timing", "sounding_timing"}
     if scenario._budget:
         measured = {name for key in chosen & GROUPS.keys() for name in GROUPS[key]}
         chosen |= {"budget", *(f"{n}_mbit_s" for n in IN_MBIT_S if f"{n}_bps_hz" in measured)}

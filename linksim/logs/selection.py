@@ -195,9 +195,9 @@ def _logged_wavefronts(rows: xr.Dataset, scenario: Scenario) -> Wavefronts | Non
     """From the logged positions and headings."""
     if scenario.channel.wavefront == "plane":
         return None
-    ranges_m, axes, direct = {}, {}, scenario.channel.line_of_sight
+    ranges_m, axes, direct = {}, {}, scenario._has_direct_path
     for end, other in (("tx", "rx"), ("rx", "tx")):
-        centres_m, keys = rows["scatterer_position_m"].values.copy(), getattr(scenario, end)
+        centres_m, keys = rows["scatterer_position_m"].values.copy(), scenario._mount(end)
         if direct:
             centres_m[:, 0] = rows[f"{other}_position_m"].values
         range_m = np.linalg.norm(centres_m - rows[f"{end}_position_m"].values[:, None], axis=-1)

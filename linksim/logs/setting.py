@@ -91,10 +91,14 @@ def _scene(scenario: Scenario, parts: Parts) -> list[str]:
         said += [f"each at {traffic.speed_m_s:g} m/s"]
     if "trajectories" in parts:
         said.append(f"own trajectories for {parts['trajectories']}")
-    for name, end in (("transmitter", scenario.tx), ("receiver", scenario.rx)):
+    ends = {"transmitter": scenario.tx, "receiver": scenario.rx}
+    if scenario.sensing.monostatic:
+        said.append("monostatic")
+        del ends["receiver"]
+    for name, end in ends.items():
         if any(end.velocity_m_s) and channel.kind != "paths":
             said.append(f"the {name} at {math.hypot(*end.velocity_m_s):.3g} m/s")
-    if channel.line_of_sight:
+    if scenario._has_direct_path:
         said.append("a direct path")
     if channel.path_loss:
         said.append("path loss")
@@ -167,11 +171,11 @@ def _optimizer(scenario: Scenario, parts: Parts) -> list[str]:
 
 
 def _hardware(scenario: Scenario, parts: Parts) -> list[str]:
-    link, said = scenario.link, []
-    if offset_hz := link.frequency_offset_hz:
+    link, said, two_clocks = scenario.link, [], not scenario.sensing.monostatic
+    if two_clocks and (offset_hz := link.frequency_offset_hz):
         ppm = 1e6 * offset_hz / scenario.carrier_hz
         said.append(f"carrier offset {offset_hz:.4g} Hz ({ppm:.3g} ppm)")
-    if link.timing_offset_s:
+    if two_clocks and link.timing_offset_s:
         said.append(f"timing offset {link.timing_offset_s * 1e9:.3g} ns")
     if link.phase_noise != "none":
         said.append("3GPP phase noise")

@@ -41,11 +41,14 @@ def phase_noise_density(offset_hz: np.ndarray, carrier_hz: float) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class PhaseNoise:
-    """The phases of two independent oscillators, from `lead` samples before a frame to its end.
+    """The phases of both ends' oscillators, from `lead` samples before a frame to its end.
 
     What changes within a frame is drawn for that frame, by shaping white noise in frequency up to
     half the sample rate. What is slower is a sum of sinusoids, which runs on from frame to frame.
     So the phases are a pure function of the frame.
+
+    The two are independent unless one is `shared`. The receiver then takes out what the transmitter
+    puts in, and only its change during an echo's delay is left.
     """
 
     seed: int
@@ -53,10 +56,12 @@ class PhaseNoise:
     rate_hz: float
     lead: int
     size: int
+    shared: bool = False
 
     def phases(self, frames: np.ndarray, time_s: np.ndarray) -> np.ndarray:
         """[frame, end, lead + size] in radians, with the transmitter first."""
-        return self._slow(time_s) + self._fast(frames)
+        phases = self._slow(time_s) + self._fast(frames)
+        return phases[:, :1] * [[1], [-1]] if self.shared else phases
 
     @property
     def _span(self) -> int:

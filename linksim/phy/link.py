@@ -38,6 +38,8 @@ class Link:
     `streams` is the most that a frame can have. `sounding` holds the pilot blocks that go out for
     any purpose, and `pilots` holds the same blocks if they are part of each frame and serve its
     detection. Where pilots are embedded instead, they take `pilot_share` of the symbols.
+
+    The ends of a `monostatic` link share a place, a clock and an oscillator.
     """
 
     tx: Surface
@@ -54,6 +56,7 @@ class Link:
     sounding: PilotBlocks | None = None
     pilot_share: float = 0.0
     max_doppler_hz: float = 0.0
+    monostatic: bool = False
 
     @property
     def elements(self) -> int:

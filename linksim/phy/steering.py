@@ -52,12 +52,14 @@ class PathSteering:
         """Indexes an axis of paths, to give each column's path."""
         if not self._direct_count:
             return slice(None)
-        return np.append(np.arange(1, self.arrival.shape[-2]), np.zeros(self._direct_count, int))
+        return np.array([*range(1, self.arrival.shape[-2]), *[0] * self._direct_count])
 
     def by_column(self, paths: Paths) -> Paths:
         """These paths, with the direct one repeated for each of its columns."""
-        own = np.arange(paths.gain.shape[1])[self.columns]
-        return paths.plane.of_paths(own[None])
+        arrays = paths.gain, paths.delay_s, paths.doppler_hz, paths.arrival, paths.departure
+        gain, delay_s, doppler_hz, arrival, departure = (each[:, self.columns] for each in arrays)
+        own_id = None if paths.id is None else paths.id[:, self.columns]
+        return Paths(gain, delay_s, doppler_hz, arrival, departure, own_id)
 
     @property
     def direct(self) -> DirectColumns | None:
@@ -89,11 +91,12 @@ class PathSteering:
             return *self._bounces, None
         link, matrix = self.link, self._direct_matrix
         left, values, right = np.linalg.svd(matrix, full_matrices=False)
-        first_of_group = np.arange(self._direct_count) // _MODES_IN_A_GROUP * _MODES_IN_A_GROUP
-        kept = values[:, None, first_of_group] > _NEGLIGIBLE_MODE * values[:, None, :1]
+        rx, tx = left * link.rx.size**0.5, right.mT * link.tx.size**0.5
+        for first in range(_MODES_IN_A_GROUP, self._direct_count, _MODES_IN_A_GROUP):
+            negligible = values[:, first] < _NEGLIGIBLE_MODE * values[:, 0]
+            rx[negligible, :, first:] = tx[negligible, :, first:] = 0
         shares = np.ones((len(matrix), self.arrival.shape[-2] - 1 + self._direct_count))
-        shares[:, -self._direct_count :] = values / np.sqrt(matrix[0].size)
-        rx, tx = left * kept * link.rx.size**0.5, right.mT * kept * link.tx.size**0.5
+        shares[:, -self._direct_count :] = values / matrix[0].size ** 0.5
         return *self._joined(rx, tx), shares
 
     def gradient(self, by_rx: np.ndarray, by_tx: np.ndarray) -> np.ndarray:
@@ -102,18 +105,17 @@ class PathSteering:
         d value = 2 Re Σ ∂value/∂a · d a, and moving an element along an axis gives d a = j k u a,
         with u the part along that axis of the direction from the element to the wave's centre.
         """
-        link, count = self.link, self._direct_count
-        by_phase = np.concatenate([by_tx.imag, by_rx.imag], axis=1)
-        directions = np.concatenate([self.departure, self.arrival], axis=2).swapaxes(1, 2)
-        along = directions.take(link.entry_axis + 3 * (link.entry_element >= link.tx.size), axis=1)
+        link, count, element = self.link, self._direct_count, self.link.entry_element
+        by_phase = np.concatenate([by_tx.imag, by_rx.imag], axis=1)[..., : -count or None]
+        directions = np.concatenate([self.departure, self.arrival], axis=2)[:, self._bouncing]
+        along = directions.mT.take(link.entry_axis + 3 * (element >= link.tx.size), axis=1)
+        inward: np.ndarray | float = 0.0
         if self.fronts is not None:
-            along = self._from_elements(along, self.fronts)
-        if count:
-            by_phase, along = by_phase[..., :-count], along[..., 1:]
-        slopes = (by_phase.take(link.entry_element, axis=1) * along).sum(axis=-1)
+            by_phase, inward = self._from_elements(by_phase, self.fronts)
+        slopes = (by_phase.take(element, axis=1) * along).sum(axis=-1) - inward
         if count:
             by_pair = by_tx[..., -count:].mT if self._rx_is_smaller else by_rx[..., -count:]
-            slopes += self._direct_slopes(by_pair.imag)[:, link.entry_element, link.entry_axis]
+            slopes += self._direct_slopes(by_pair.imag)[:, element, link.entry_axis]
         return -2 * link.tx.wavenumber * slopes
 
     @cached_property
@@ -125,10 +127,15 @@ class PathSteering:
     def _rx_is_smaller(self) -> bool:
         return self.link.rx.size <= self.link.tx.size
 
+    @property
+    def _bouncing(self) -> slice:
+        """The paths that are one column each."""
+        return slice(1 if self._direct_count else 0, None)
+
     @cached_property
     def _bounces(self) -> tuple[np.ndarray, np.ndarray]:
-        """rx and tx [k, element, path] of the paths that are one column each."""
-        link, fronts, own = self.link, self.fronts, slice(1 if self._direct_count else 0, None)
+        """Their rx and tx [k, element, path]."""
+        link, fronts, own = self.link, self.fronts, self._bouncing
         tx_shape, rx_shape = link.split(self.shapes)
         rx_range_m = None if fronts is None else fronts.arrival_range_m[..., own]
         tx_range_m = None if fronts is None else fronts.departure_range_m[..., own]
@@ -139,13 +146,11 @@ class PathSteering:
 
     def _joined(self, rx: np.ndarray, tx: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The scatterers' columns, and then these of the direct path under the elements' gains."""
-        rx, tx = (
-            np.concatenate([bounces, direct * gain[:, None, None]], axis=-1)
-            for bounces, direct, gain in zip(
-                self._bounces, (rx, tx), self._direct_gains, strict=True
-            )
+        (rx_bounces, tx_bounces), (rx_gain, tx_gain) = self._bounces, self._direct_gains
+        return (
+            np.concatenate([rx_bounces, rx * rx_gain[:, None, None]], axis=-1),
+            np.concatenate([tx_bounces, tx * tx_gain[:, None, None]], axis=-1),
         )
-        return rx, tx
 
     @cached_property
     def _direct_gains(self) -> tuple[np.ndarray, np.ndarray]:
@@ -163,17 +168,18 @@ class PathSteering:
         assert self.fronts is not None and self.fronts.rotation is not None
         rotation, (rx_m, tx_m) = self.fronts.rotation, self._positions_m
         rx_m, departure = rx_m @ rotation, self.departure[:, :1]
-        plane_m = (tx_m * departure).sum(axis=-1)[:, None] - rx_m @ departure.mT
-        squares_m2 = (rx_m * rx_m).sum(axis=-1)[..., None] + (tx_m * tx_m).sum(axis=-1)[:, None]
+        plane_m = np.vecdot(tx_m, departure)[:, None] - np.vecdot(rx_m, departure)[..., None]
+        squares_m2 = np.vecdot(rx_m, rx_m)[..., None] + np.vecdot(tx_m, tx_m)[:, None]
         range_m = self.fronts.departure_range_m[:, :1, None]
-        lead_m = spherical_lead_m(plane_m, squares_m2 - 2 * rx_m @ tx_m.mT, range_m)
+        lead_m = spherical_lead_m(plane_m, squares_m2 - 2 * (rx_m @ tx_m.mT), range_m)
         return _Pairs(rx_m, rotation, range_m, lead_m, self.arrival[:, :1] @ rotation + departure)
 
     @cached_property
     def _direct_matrix(self) -> np.ndarray:
         """exp(−j k (d_rt − d)) [k, receive element, transmit element]."""
         pairs = self._pairs
-        return np.exp(1j * self.link.tx.wavenumber * (pairs.lead_m + pairs.rx_m @ pairs.turn.mT))
+        lead_m = pairs.lead_m + np.vecdot(pairs.rx_m, pairs.turn)[..., None]
+        return np.exp(1j * self.link.tx.wavenumber * lead_m)
 
     def _direct_slopes(self, by_pair: np.ndarray) -> np.ndarray:
         """Σ by_pair · ∂ lead / ∂ position: [k, element, 3], with the transmit elements first."""
@@ -187,18 +193,26 @@ class PathSteering:
         by_rx += by_pair.sum(axis=2)[..., None] * pairs.turn
         return np.concatenate([by_tx, by_rx @ pairs.rotation.mT], axis=1)
 
-    def _from_elements(self, along: np.ndarray, fronts: Wavefronts) -> np.ndarray:
-        """The directions' parts [k, entry, path] as each element sees them, not as the origin."""
-        link, (rx_m, tx_m) = self.link, self._positions_m
-        curvature = 1 / np.stack([fronts.departure_range_m, fronts.arrival_range_m], axis=1)
-        curvature = curvature.repeat((link.tx.size, link.rx.size), axis=1)
-        plane_m = np.concatenate([tx_m @ self.departure.mT, rx_m @ self.arrival.mT], axis=1)
-        positions_m = np.concatenate([tx_m, rx_m], axis=1)
-        squares_m2 = (positions_m * positions_m).sum(axis=-1, keepdims=True)
-        stretch = np.sqrt(1 - curvature * (2 * plane_m - curvature * squares_m2))
-        element = link.entry_element
-        own_m = positions_m[:, element, link.entry_axis, None]
-        return (along - curvature[:, element] * own_m) / stretch[:, element]
+    def _from_elements(
+        self, by_phase: np.ndarray, fronts: Wavefronts
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """An element at p sees a source at r u along (r u − p) / d, and the origin sees it along u.
+
+        This gives the weights of u [k, element, path], and the sum over the paths [k, entry] of the
+        terms in p.
+        """
+        (rx_m, tx_m), own, size = self._positions_m, self._bouncing, self.link.tx.size
+        weights, inward = np.empty(by_phase.shape), np.empty((*by_phase.shape[:2], 3))
+        for end, positions_m, directions, range_m in (
+            (slice(size), tx_m, self.departure, fronts.departure_range_m),
+            (slice(size, None), rx_m, self.arrival, fronts.arrival_range_m),
+        ):
+            curvature = 1 / range_m[:, None, own]
+            squares_m2 = np.vecdot(positions_m, positions_m)[..., None]
+            twice_m = 2 * (positions_m @ directions[:, own].mT) - curvature * squares_m2
+            weights[:, end] = by_phase[:, end] / np.sqrt(1 - curvature * twice_m)
+            inward[:, end] = positions_m * (weights[:, end] @ curvature.mT)
+        return weights, inward[:, self.link.entry_element, self.link.entry_axis]
 
 
 class _Pairs(NamedTuple):

@@ -49,13 +49,13 @@ def scene(
         if names:
             last = course[np.isfinite(course[:, 0])][-1]
             style.annotate(ax, names[path], here if np.isfinite(here).all() else last)
-    if scenario.channel.line_of_sight:
+    if scenario._has_direct_path:
         ax.plot(*ends[:, :2].T, color="0.75", linewidth=0.5, zorder=1)
     named = ax.get_legend_handles_labels()[1]
     for end, here, marker in zip(("tx", "rx"), ends, "^s", strict=True):
         ax.plot(*few[f"{end}_position_m"].values[:, :2].T, "k--", linewidth=1)
         ax.plot(*here[:2], marker, color="black", label=None if end in named else end)
-        normal = np.array(getattr(scenario, end).normal)
+        normal = np.array(scenario._mount(end).normal)
         heading = np.radians(float(now.get(f"{end}_heading_deg", 0)))
         tip = 24 * complex(*normal[:2]) * np.exp(1j * heading) / np.linalg.norm(normal)
         arrow = {"arrowstyle": "<-"}

@@ -253,7 +253,8 @@ def delay_doppler(
     delay_s, level = delay_doppler_map(link, sounding, doppler_hz, method == "capon")
     level_db = 10 * np.log10(np.maximum(level, 1e-300) / max(level.max(), 1e-290))
 
-    ax = style.axes(ax, "delay after the earliest path (ns)", "Doppler shift (kHz)")
+    origin = "sending" if link.monostatic else "the earliest path"
+    ax = style.axes(ax, f"delay after {origin} (ns)", "Doppler shift (kHz)")
     lowest_db = np.clip(np.median(level_db), -_MAP_RANGE_DB, -3)
     look = {"cmap": "cividis", "vmin": lowest_db, "vmax": 0, "rasterized": True} | keywords
     if "norm" in keywords:

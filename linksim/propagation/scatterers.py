@@ -30,7 +30,8 @@ class ScattererScene(PathSource):
     """A source of paths that follows from where the terminals and the scatterers are.
 
     The line of sight comes first if there is one, then the scatterers, then the traffic's slots.
-    `scale` multiplies every gain. The waves are plane unless `spherical`.
+    `scale` multiplies every gain. The waves are plane unless `spherical`. Delays count from the
+    earliest path, or with a `shared_clock` from sending.
     """
 
     tx: Terminal
@@ -42,6 +43,7 @@ class ScattererScene(PathSource):
     traffic: RenewingTraffic | None = None
     scale: float = 1.0
     spherical: bool = False
+    shared_clock: bool = False
 
     def __post_init__(self) -> None:
         names = [LINE_OF_SIGHT] if self.line_of_sight else []
@@ -60,9 +62,10 @@ class ScattererScene(PathSource):
         receding = (pointing * velocity).sum(axis=-1)
         length = self._shares * (distance[0] + distance[1])
         phase = self._reflection_phases(vehicles) - 2 * np.pi * (length / self.wavelength_m % 1)
+        delay_s = length / SPEED_OF_LIGHT_M_S
         return Paths(
             present * self.scale * self._amplitudes(distance) * np.exp(1j * phase),
-            from_earliest(length / SPEED_OF_LIGHT_M_S, present),
+            delay_s * present if self.shared_clock else from_earliest(delay_s, present),
             -self._shares * (receding[0] + receding[1]) / self.wavelength_m,
             self.rx.local(pointing[1], time_s),
             self.tx.local(pointing[0], time_s),

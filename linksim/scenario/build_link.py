@@ -73,14 +73,13 @@ def noise_power(scenario: Scenario, unit_gain: float = 1.0) -> float:
 
 
 def make_link(scenario: Scenario, waveform: Waveform | None = None, unit_gain: float = 1.0) -> Link:
-    channel, keys, blocks = scenario.channel, scenario.link, make_pilot_blocks(scenario)
+    keys, blocks = scenario.link, make_pilot_blocks(scenario)
     layout = keys.pilot_layout if keys.csi == "pilots" else None
     followed = scenario.control.csi == "estimated" or "targets" in scenario.metrics
-    filter_taps = 1 if channel.delays == "whole" else channel.filter_taps
     return Link(
         tx=make_surface(scenario.tx, scenario.wavelength_m),
         rx=make_surface(scenario.rx, scenario.wavelength_m),
-        sampling=Sampling(scenario.bandwidth_hz, filter_taps),
+        sampling=Sampling(scenario.bandwidth_hz, scenario._filter_taps),
         waveform=waveform or make_waveform(scenario),
         prefix=scenario.waveform.prefix,
         noise=noise_power(scenario, unit_gain),
@@ -92,6 +91,7 @@ def make_link(scenario: Scenario, waveform: Waveform | None = None, unit_gain: f
         sounding=blocks if layout == "blocks" or followed else None,
         pilot_share=keys.pilot_share if layout == "embedded" else 0.0,
         max_doppler_hz=scenario._max_doppler_hz,
+        monostatic=scenario.sensing.monostatic,
     )
 
 
@@ -109,12 +109,12 @@ def make_hardware(scenario: Scenario, link: Link) -> Hardware:
         # It spans the pilot blocks even where none are sent, so that no metric changes it.
         lead = link.prefix + make_pilot_blocks(scenario).length
         phase_noise = PhaseNoise(
-            scenario.seed, scenario.carrier_hz, rate_hz, lead, link.waveform.size
+            scenario.seed, scenario.carrier_hz, rate_hz, lead, link.waveform.size, link.monostatic
         )
     return Hardware(
         link=replace(link, tx=surfaces[0], rx=surfaces[1]),
-        frequency_offset_hz=keys.frequency_offset_hz,
-        timing_offset=keys.timing_offset_s * rate_hz,
+        frequency_offset_hz=0.0 if link.monostatic else keys.frequency_offset_hz,
+        timing_offset=0.0 if link.monostatic else keys.timing_offset_s * rate_hz,
         phase_noise=phase_noise,
     )
 

@@ -25,7 +25,7 @@ def make_tracks(scenario: Scenario, clock: Clock) -> tuple[dict[str, Track], dic
     end_s -= start_s
     followed = {}
     for end in ("tx", "rx"):
-        terminal = getattr(scenario, end)
+        terminal = scenario._mount(end)
         if (name := terminal.track) is None:
             continue
         if name not in tables:
@@ -36,7 +36,7 @@ def make_tracks(scenario: Scenario, clock: Clock) -> tuple[dict[str, Track], dic
         followed[end] = Track(tables[name], end_s, np.array(terminal.track_offset_m))
         if fault := _shortfall(followed[end], tables[name], start_s, clock):
             raise LinksimError(f"{end}.track: {name!r} {fault}{_riders(scenario)}")
-    taken = scenario.tx.track, scenario.rx.track
+    taken = scenario.tx.track, scenario._mount("rx").track
     others = {name: table for name, table in tables.items() if name not in taken}
     return followed, {name: Track(table, end_s, np.zeros(3)) for name, table in others.items()}
 

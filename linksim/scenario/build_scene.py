@@ -9,7 +9,7 @@ import numpy as np
 from linksim.errors import LinksimError, warn
 from linksim.phy.batch import power
 from linksim.phy.paths import Paths
-from linksim.phy.surface import SPEED_OF_LIGHT_M_S, direction
+from linksim.phy.surface import SPEED_OF_LIGHT_M_S, direction, unit
 from linksim.propagation.cdl import cdl
 from linksim.propagation.sampled import PathSeries, Track
 from linksim.propagation.scatterers import Scatterer, ScattererScene
@@ -25,10 +25,17 @@ from linksim.propagation.trajectories import (
 )
 from linksim.randomness import Stream, generator
 from linksim.scenario.build_recorded import make_series, make_tracks
-from linksim.scenario.check_scene import check_clearance, check_traffic_is_steady, check_trajectory
+from linksim.scenario.check_scene import (
+    check_baseline,
+    check_clearance,
+    check_traffic_is_steady,
+    check_trajectory,
+)
 from linksim.scenario.clock import Clock
-from linksim.scenario.keys import TrafficSection
 from linksim.scenario.scenario import Scenario
+
+# Where traffic passes in front of a monostatic surface: as far off as between the default ends.
+_ROAD_AHEAD_M = 30.0
 
 
 def make_source(
@@ -55,9 +62,11 @@ def make_source(
         check_trajectory(name, trajectory, clock)
     recorded = channel.kind == "scatterers" and channel.tracks
     followed, tracks = make_tracks(scenario, clock) if recorded else ({}, {})
-    tx, rx = (
-        _terminal(scenario, clock, end, own.pop(end, followed.get(end))) for end in ("tx", "rx")
-    )
+    tx = rx = _terminal(scenario, clock, "tx", own.pop("tx", followed.get("tx")))
+    if not scenario.sensing.monostatic:
+        rx = _terminal(scenario, clock, "rx", own.pop("rx", followed.get("rx")))
+    elif "rx" in own:
+        raise LinksimError('With sensing.monostatic, "rx" rides on the trajectory of "tx".')
     if channel.kind == "cdl" and channel.model:
         rng = generator(scenario.seed, Stream.SCENE)
         return cdl(channel.model, channel.delay_spread_s, tx, rx, scenario.wavelength_m, rng)
@@ -69,14 +78,17 @@ def make_source(
         return scaled(listed, clock) if scenario._budget else listed
     scene = ScattererScene(
         *(tx, rx, _scatterers(scenario, tracks, own), scenario.wavelength_m),
-        *(channel.line_of_sight, channel.path_loss, _renewing_traffic(scenario, tx, rx)),
+        *(scenario._has_direct_path, channel.path_loss, _renewing_traffic(scenario, tx, rx)),
         spherical=channel.wavefront == "spherical",
+        shared_clock=scenario.sensing.monostatic,
     )
     if not scene.names:
+        direct = "" if scene.shared_clock else ", or set channel.line_of_sight = true"
         raise LinksimError(
             "The channel has no path. Add [[channel.scatterers]], [channel.traffic] or "
-            "[channel.tracks], or set channel.line_of_sight = true."
+            f"[channel.tracks]{direct}."
         )
+    check_baseline(scenario, scene, clock)
     check_clearance(scenario, scene, clock)
     if scene.traffic:
         check_traffic_is_steady(scene, scene.traffic, clock)
@@ -120,8 +132,12 @@ def _terminal(
     return Terminal(trajectory, turned(axes, heading.at(np.zeros(1)))[0])
 
 
-def _road(keys: TrafficSection, ends_m: list[Any]) -> Road:
+def _road(scenario: Scenario, ends_m: list[Any]) -> Road:
+    keys = scenario.channel.traffic
+    assert keys is not None
     center_m = np.mean(ends_m, axis=0) if keys.center_m is None else np.array(keys.center_m)
+    if keys.center_m is None and scenario.sensing.monostatic:
+        center_m = ends_m[0] + _ROAD_AHEAD_M * unit(np.array(scenario.tx.normal))
     return Road(center_m, np.array(keys.extent_m), np.array(keys.heading), keys.spread_deg)
 
 
@@ -131,7 +147,7 @@ def _renewing_traffic(scenario: Scenario, tx: Terminal, rx: Terminal) -> Renewin
         return None
     return RenewingTraffic(
         scenario.seed,
-        _road(keys, [end.pose(np.zeros(1)).position_m[0] for end in (tx, rx)]),
+        _road(scenario, [end.pose(np.zeros(1)).position_m[0] for end in (tx, rx)]),
         (tx.trajectory, rx.trajectory),
         **keys.model_dump(include={"count", "speed_m_s", "route_m", "clearance_m", "rcs_m2"}),
     )
@@ -150,7 +166,7 @@ def _scatterers(
         for index, entry in enumerate(channel.scatterers)
     ]
     if (keys := channel.traffic) and not keys.renew:
-        road = _road(keys, [scenario.tx.position_m, scenario.rx.position_m])
+        road = _road(scenario, [scenario.tx.position_m, scenario.rx.position_m])
         for index in range(keys.count):
             (point_m,), (forward,) = road.draw(generator(scenario.seed, Stream.TRAFFIC, index), 1)
             velocity_m_s = keys.speed_m_s * forward

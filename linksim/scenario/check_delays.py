@@ -94,9 +94,9 @@ class DelaySurvey:
         self._warned, share = True, self._late_power / self._all_power
         warn(
             f"{fault} Echoes beyond the prefix have {_percent(share)} of the power, and up to "
-            f"{_percent(self._greatest_share)} in one frame. They interfere, and pilots cannot "
-            "measure them. The rate and a receiver that is told the channel take them for noise. "
-            f"{cure} to take them in.{doubt}"
+            f"{_percent(self._greatest_share)} in one frame. They interfere, and neither pilots "
+            "nor targets can follow them. The rate and a receiver that is told the channel take "
+            f"them for noise. {cure} to take them in.{doubt}"
         )
 
     @property

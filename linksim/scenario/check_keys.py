@@ -10,7 +10,7 @@ from linksim.phy.surface import unit
 from linksim.phy.waveforms import Waveform
 from linksim.scenario.build_link import make_surface
 from linksim.scenario.clock import Clock
-from linksim.scenario.keys import KEYS_OF_KIND
+from linksim.scenario.keys import KEYS_OF_KIND, MOUNT_KEYS, ReceiverSection
 from linksim.scenario.scenario import Scenario
 from linksim.scenario.values import Section
 
@@ -33,8 +33,10 @@ def check_keys(scenario: Scenario, own_paths: bool | None = None) -> None:
     _check_surfaces(scenario)
     for name in ("tx", "rx"):
         _check_shape(scenario, name)
-        if own_paths is None:
+        if own_paths is None and scenario._mount(name) is getattr(scenario, name):
             _check_motion(scenario, name)
+    if scenario.sensing.monostatic:
+        _warn_of_idle_monostatic_keys(scenario)
     _warn_of_long_times(scenario)
     _check_waveform(scenario)
     if scenario.control.csi == "estimated" and scenario.link.csi != "pilots":
@@ -275,7 +277,7 @@ def _warn_of_idle_channel_keys(scenario: Scenario) -> None:
                 f"{', '.join(f'channel.{key}' for key in keys)}: no effect, because channel.kind "
                 f'is "{channel.kind}" and not "{kind}".'
             )
-    if channel.delays == "whole":
+    if scenario._filter_taps == 1:
         _warn_if_set("channel", channel, ["filter_taps"], 'with channel.delays = "whole"')
     if channel.kind != "scatterers":
         return
@@ -293,7 +295,7 @@ def _warn_of_idle_channel_keys(scenario: Scenario) -> None:
 def _warn_of_idle_terminal_keys(scenario: Scenario) -> None:
     """Where a terminal is, how it moves and where it faces matter only to some channels."""
     kind, series = scenario.channel.kind, scenario.channel.series
-    for name in ("tx", "rx"):
+    for name in ("tx",) if scenario.sensing.monostatic else ("tx", "rx"):
         end = getattr(scenario, name)
         if end.track is None:
             _warn_if_set(name, end, ["track_offset_m"], f"without {name}.track")
@@ -305,6 +307,23 @@ def _warn_of_idle_terminal_keys(scenario: Scenario) -> None:
         elif kind in ("random", "paths"):
             reason = f'with channel.kind = "{kind}", whose paths are in the surfaces\' own frames'
             _warn_if_set(name, end, ["position_m", "velocity_m_s", "normal", "up"], reason)
+
+
+def _warn_of_idle_monostatic_keys(scenario: Scenario) -> None:
+    """A receiver's key that repeats the transmitter's does no harm."""
+    tx, rx, link, defaults = scenario.tx, scenario.rx, scenario.link, ReceiverSection()
+    idle = [
+        f"rx.{key}"
+        for key in MOUNT_KEYS
+        if getattr(rx, key) not in (getattr(tx, key), getattr(defaults, key))
+    ]
+    idle += [f"link.{k}" for k in ("frequency_offset_hz", "timing_offset_s") if getattr(link, k)]
+    idle += ["channel.line_of_sight"] if scenario.channel.line_of_sight else []
+    if idle:
+        warn(
+            f"{', '.join(idle)}: no effect with sensing.monostatic, where the receiver rides with "
+            "the transmitter, shares its clock and cancels its leak."
+        )
 
 
 def _warn_if_set(name: str, section: Section, keys: list[str], reason: str) -> bool:
@@ -355,6 +374,8 @@ def _check_frequency_offset(scenario: Scenario) -> None:
 
 def check_timing_offset(scenario: Scenario, link: Link, longest_tap: int) -> None:
     """The receiver takes out the fraction of a sample, and leaves whole samples to the prefix."""
+    if link.monostatic:
+        return
     offset_s, sample_s = scenario.link.timing_offset_s, 1 / scenario.bandwidth_hz
     if offset_s < -_HALF_SAMPLE * sample_s:
         raise LinksimError(

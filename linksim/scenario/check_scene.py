@@ -31,6 +31,9 @@ _RANDOM_PATHS = 2000
 # for a stream, or with pilot blocks at a Doppler of more subcarriers.
 _PILOTS_FOR_A_STREAM = 4
 _PILOTS_REACH_SUBCARRIERS = 1 / 3
+# From terminals this close, the rays to a car at 40 m part by 3°, which noise soon hides. Their
+# distance is looked at in so many frames.
+_SHORTEST_BASELINE_M, _BASELINE_FRAMES = 2.0, 20
 # The loss of free space over one wavelength, 20 log₁₀ 4π.
 _LEAST_LOSS_DB = 22.0
 # The share by which rounding may change a CDL channel's delay spread unremarked, by judgement.
@@ -69,12 +72,37 @@ def check_trajectory(name: str, trajectory: Trajectory, clock: Clock) -> None:
         )
 
 
+def check_baseline(scenario: Scenario, scene: ScattererScene, clock: Clock) -> None:
+    """Two surfaces that stay together are a radar, and their rays cross at no one range."""
+    if scenario.sensing.monostatic:
+        return
+    tx, rx = scene.poses(clock.time_s(clock.sampled_frames(_BASELINE_FRAMES)))
+    baseline_m = np.linalg.norm(tx.position_m - rx.position_m, axis=1)
+    if not (baseline_m < _SHORTEST_BASELINE_M).all():
+        return
+    together = f"tx and rx stay within {baseline_m.max():.2g} m of each other"
+    cure = "For a receiver that rides with its transmitter, set sensing.monostatic = true."
+    in_one_place = baseline_m.max() < _least_gaps_m(scenario)[0]
+    if "targets" in scenario.metrics:
+        fault = f"{together}, so their rays cannot tell a far target's range. {cure}"
+        if in_one_place:
+            raise LinksimError(fault)
+        warn(fault)
+    elif in_one_place and scene.line_of_sight:
+        raise LinksimError(f"{together}, which is too close for a direct path. {cure}")
+
+
+def _least_gaps_m(scenario: Scenario) -> list[float]:
+    """What must stay clear around the transmit and the receive array."""
+    ends = (make_surface(end, scenario.wavelength_m) for end in (scenario.tx, scenario.rx))
+    return [max(surface.aperture_m, 10 * surface.wavelength_m) for surface in ends]
+
+
 def check_clearance(scenario: Scenario, scene: ScattererScene, clock: Clock) -> None:
     """Refuse what comes on top of an array, also between frames."""
-    wavelength_m = scenario.wavelength_m
-    apertures_m = [make_surface(end, wavelength_m).aperture_m for end in (scenario.tx, scenario.rx)]
+    least_gaps_m = _least_gaps_m(scenario)
     for end, gap_m, event, cure in _closest_passes(scene, clock):
-        if gap_m < (least_m := max(apertures_m[end], 10 * wavelength_m)):
+        if gap_m < (least_m := least_gaps_m[end]):
             raise LinksimError(
                 f"{event}, which is on top of it. Keep it {least_m:.2g} m or more away: {cure}."
             )
@@ -148,10 +176,11 @@ def check_paths(scenario: Scenario, link: Link, clock: Clock, source: PathSource
             "bits are wrong."
         )
     if (share := np.concatenate(lost).mean()) >= _LOST_OFTEN:
+        rounding = "" if link.monostatic else ', or use "whole"'
         warn(
             f"In {share:.0%} of the frames a path that the link needs is half a sample late, where "
             'the filter of channel.delays = "fractional" nulls subcarrier N / 2. That costs rate, '
-            'and bits at any SNR. Move the delay off the half sample, or use "whole".'
+            f"and bits at any SNR. Move the delay off the half sample{rounding}."
         )
     if fastest_hz > clock.rate_hz / 2:
         raise LinksimError(
@@ -233,7 +262,7 @@ def _warn_of_doppler(scenario: Scenario, link: Link, fastest_hz: float) -> None:
 
 def _warn_of_counts(scenario: Scenario, link: Link, rays: int, paths: int) -> None:
     # Under spherical waves the direct path alone may carry every stream.
-    any_rank = scenario.channel.wavefront == "spherical" and scenario.channel.line_of_sight
+    any_rank = scenario.channel.wavefront == "spherical" and scenario._has_direct_path
     fixed = scenario.link.streams != "adaptive"
     if fixed and link.streams > rays and _detects(scenario) and not any_rank:
         warn(
@@ -250,7 +279,7 @@ def _warn_of_counts(scenario: Scenario, link: Link, rays: int, paths: int) -> No
             'set link.pilot_layout = "blocks".'
         )
     warn_of_sensing(scenario, link, paths)
-    warn_of_targets(scenario, link, paths - scenario.channel.line_of_sight)
+    warn_of_targets(scenario, link, paths - scenario._has_direct_path)
 
 
 def _detects(scenario: Scenario) -> bool:

@@ -48,7 +48,16 @@ def warn_of_targets(scenario: Scenario, link: Link, scatterers: int) -> None:
     tx, rx = make_grid(scenario, link.tx), make_grid(scenario, link.rx)
     declared = int(np.count_nonzero(~rx.search.searched))
     angles = tx.dimensions + min(rx.dimensions + declared, 2)
-    if angles < 3:
+    if link.monostatic:
+        # Both surfaces see one direction, and the delay gives the range.
+        offsets_m = np.vstack([end.rest_m - end.rest_m[0] for end in (link.tx, link.rx)])
+        if max(tx.dimensions, rx.dimensions, np.linalg.matrix_rank(offsets_m)) + declared < 2:
+            warn(
+                'The metric "targets" needs two angles beside the range, and these surfaces lie in '
+                "one row, so targets will be missed or misplaced. Give one a second row, or "
+                "declare an angle known, as with sensing.zenith_deg = [90, 90]."
+            )
+    elif angles < 3:
         warn(
             'The metric "targets" needs three angles to place a point, and these surfaces measure '
             f"{angles}, so targets will be missed or misplaced. One surface must span a plane, as "

@@ -35,6 +35,8 @@ from linksim.scenario.values import (
 LARGEST_SIZE = 16384
 # The keys of a surface that `layout_wavelengths` takes the place of.
 GRID_KEYS = ("elements", "spacing_wavelengths")
+# Those that a monostatic receiver takes from its transmitter.
+MOUNT_KEYS = ("position_m", "velocity_m_s", "normal", "up", "turns", "track", "track_offset_m")
 
 PolicyName = Literal["rigid", "random", "once", "periodic", "triggered", "ideal"]
 
@@ -119,6 +121,7 @@ class SensingSection(Section):
     window_frames: Annotated[Count, Field(le=1000)] = 1
     snapshot_every: Count = 10
     max_tracks: Annotated[Count, Field(le=32)] = 8
+    monostatic: Flag = False
 
 
 class ControlSection(Section):

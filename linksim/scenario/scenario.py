@@ -26,6 +26,7 @@ from linksim.scenario.keys import (
     LinkSection,
     ReceiverSection,
     SensingSection,
+    SurfaceSection,
     TransmitterSection,
     WaveformSection,
 )
@@ -146,6 +147,21 @@ class Scenario(Section):
         return LinkBudget(self.tx.power_dbm, self.rx.noise_figure_db, self.bandwidth_hz)
 
     @property
+    def _has_direct_path(self) -> bool:
+        """A monostatic receiver has cancelled its transmitter's leak."""
+        return self.channel.line_of_sight and not self.sensing.monostatic
+
+    @property
+    def _filter_taps(self) -> int:
+        """1 where delays are rounded. A monostatic range would be rounded with them."""
+        rounded = self.channel.delays == "whole" and not self.sensing.monostatic
+        return 1 if rounded else self.channel.filter_taps
+
+    def _mount(self, end: str) -> SurfaceSection:
+        """The table whose keys say where "tx" or "rx" is, how it moves and which way it faces."""
+        return self.tx if end == "tx" or self.sensing.monostatic else self.rx
+
+    @property
     def _most_streams(self) -> int:
         """The streams of a fixed link, or the most that an adaptive one may choose."""
         if self.link.streams != "adaptive":
@@ -190,7 +206,7 @@ class Scenario(Section):
         slowest_m_s = min(self.tx.morph_speed_m_s, self.rx.morph_speed_m_s)
         return {
             "frame_period_s": max(round(1e-4 * bandwidth_hz), 2 * size) / bandwidth_hz,
-            "waveform.prefix": min(16, size),
+            "waveform.prefix": min(16 + self.sensing.monostatic * channel.filter_taps, size),
             "waveform.delay_bins": next(
                 size // bins for bins in range(math.isqrt(size), 0, -1) if size % bins == 0
             ),

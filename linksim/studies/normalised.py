@@ -32,12 +32,13 @@ def warn_if_normalised(jobs: Iterable[Job]) -> None:
 
 def _distances(scenario: Scenario) -> list[float]:
     """The lengths that set the received power at time zero, as far as the keys tell them."""
-    tx_m, rx_m, channel = scenario.tx.position_m, scenario.rx.position_m, scenario.channel
+    tx, rx, channel = scenario.tx, scenario._mount("rx"), scenario.channel
+    tx_m, rx_m = tx.position_m, rx.position_m
     places_m = [each.position_m for each in channel.scatterers]
     if channel.traffic and channel.traffic.center_m:
         places_m.append(channel.traffic.center_m)
-    lengths_m = [math.dist(tx_m, rx_m), *scenario.tx.track_offset_m, *scenario.rx.track_offset_m]
-    if channel.path_loss and not channel.line_of_sight:
+    lengths_m = [math.dist(tx_m, rx_m), *tx.track_offset_m, *rx.track_offset_m]
+    if channel.path_loss and not scenario._has_direct_path:
         lengths_m += [math.dist(tx_m, each) + math.dist(each, rx_m) for each in places_m]
     return lengths_m
 

@@ -275,11 +275,15 @@ def _source(scenario: Scenario, parts: Parts, clock: Clock) -> PathSource:
             'needs single bounces between terminals of known position: channel.kind = "scatterers"'
             f"{'' if parts.paths is None else ', without paths='}."
         )
-    if scenario.channel.wavefront == "spherical" and not geometric:
-        raise LinksimError(
-            'channel.wavefront = "spherical" needs the distance to each path\'s source, which only '
-            f'channel.kind = "scatterers" has{"" if parts.paths is None else ", without paths="}.'
-        )
+    for wanted, key in (
+        (scenario.channel.wavefront == "spherical", 'channel.wavefront = "spherical"'),
+        (scenario.sensing.monostatic, "sensing.monostatic"),
+    ):
+        if wanted and not geometric:
+            raise LinksimError(
+                f'{key} needs the distance along each path, which only channel.kind = "scatterers" '
+                f"has{'' if parts.paths is None else ', without paths='}."
+            )
     if parts.paths is None:
         return make_source(scenario, clock, parts.trajectories)
     frames = clock.sampled_frames(4000)

@@ -22,8 +22,10 @@ class Timing:
     def __init__(self, modem: Modem, clock: Clock, carries_data: bool) -> None:
         link, period_s = modem.link, max(clock.feedback_period, clock.period) / clock.rate_hz
         self._modem, self._link, self._clock = modem, link, clock
+        self._blocks = self._data = None
+        if link.monostatic:  # One clock has no offset, and a loop would take a range for one.
+            return
         self._blocks = TimingLoop(link, period_s) if link.sounding else None
-        self._data = None
         if link.estimates_channel and carries_data:
             self._data = self._blocks if link.pilots else TimingLoop(link, period_s)
 

@@ -19,6 +19,8 @@ from linksim.phy.surface import SPEED_OF_LIGHT_M_S
 
 # The prior deviation of the carrier offset: 0.2 ppm, twice what a 5G terminal is allowed.
 _OFFSET_M_S = 0.2e-6 * SPEED_OF_LIGHT_M_S
+# Where both ends share one oscillator, it is as good as none.
+_NO_OFFSET_M_S = 1e-6
 # The range of σ in radians: from as good as none to 0.03 wavelengths, where the linear model ends.
 _LEAST_DEVIATION_RAD, _MOST_DEVIATION_RAD = 1e-6, 2 * np.pi * 0.03
 # Misplacement is believed when the score test stands this many deviations above its mean. Noise
@@ -38,6 +40,7 @@ class Calibration:
     `errors` is the estimate of θ, `curvature` is Λ, `slope` is η and `deviation_rad` is σ.
     `phase_variance` is that of the phase which all the echoes of one sounding share, in rad².
     `self_noise` is the white noise that the signal brings with it, as a share of its power.
+    `offset_prior_m_s` is the carrier offset's deviation before any sounding.
     """
 
     errors: np.ndarray
@@ -46,6 +49,7 @@ class Calibration:
     deviation_rad: float
     phase_variance: float
     self_noise: float
+    offset_prior_m_s: float
 
     @classmethod
     def unknown(cls, link: Link, self_noise: float) -> "Calibration":
@@ -57,6 +61,7 @@ class Calibration:
             deviation_rad=_LEAST_DEVIATION_RAD,
             phase_variance=0.0,
             self_noise=self_noise,
+            offset_prior_m_s=_NO_OFFSET_M_S if link.monostatic else _OFFSET_M_S,
         )
 
     @property
@@ -77,7 +82,7 @@ class Calibration:
     def precision(self) -> np.ndarray:
         """The inverse covariance of θ."""
         deviations = np.full(len(self.errors), self.deviation_rad)
-        deviations[0] = _OFFSET_M_S
+        deviations[0] = self.offset_prior_m_s
         return self.curvature + np.diag(deviations**-2)
 
     def without_misplacement(self) -> "Calibration":
@@ -104,7 +109,7 @@ class Calibration:
             self,
             curvature=curvature,
             slope=slope,
-            deviation_rad=_learnt_deviation_rad(curvature, slope),
+            deviation_rad=_learnt_deviation_rad(curvature, slope, self.offset_prior_m_s),
         )
         return replace(after, errors=np.linalg.solve(after.precision, slope))
 
@@ -113,13 +118,13 @@ class Calibration:
         return replace(self, phase_variance=mean)
 
 
-def _learnt_deviation_rad(curvature: np.ndarray, slope: np.ndarray) -> float:
+def _learnt_deviation_rad(curvature: np.ndarray, slope: np.ndarray, offset_m_s: float) -> float:
     """σ from E|η|² = tr Λ + σ² ‖Λ‖², with the carrier offset integrated out.
 
     This leans on what the soundings show best. The likeliest σ would also follow what they hardly
     show, where two echoes that are taken for one can pass for a large misplacement.
     """
-    share = curvature[1:, 0] / (curvature[0, 0] + _OFFSET_M_S**-2)
+    share = curvature[1:, 0] / (curvature[0, 0] + offset_m_s**-2)
     curvature = curvature[1:, 1:] - np.outer(share, curvature[0, 1:])
     slope = slope[1:] - share * slope[0]
     surplus, norm = slope @ slope - np.trace(curvature), np.linalg.norm(curvature)

@@ -10,7 +10,14 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 
 from linksim.phy.batch import power
-from linksim.phy.surface import angles_deg, direction, separation_deg, tangents, unit
+from linksim.phy.surface import (
+    SPEED_OF_LIGHT_M_S,
+    angles_deg,
+    direction,
+    separation_deg,
+    tangents,
+    unit,
+)
 from linksim.sensing.separable import phasors
 from linksim.sensing.targets.echo_model import Echoes, EchoModel, Soundings
 
@@ -30,6 +37,8 @@ _CANDIDATES, _LEAST_SHARE = 24, 0.5
 _ZOOMS, _ZOOM = 6, 0.6
 # A direction is outside the search range when it is this far from it.
 _OUTSIDE_DEG = 1.0
+# A place is the twin of another if it explains this share of what that one does.
+_TWIN_SHARE = 0.98
 # A hidden neighbour is first sought this far from its target.
 _BESIDE_RAD = 0.1
 # Rays that part by less than this may still be parallel, as for a far scatterer seen in noise.
@@ -71,7 +80,7 @@ def places(
 
     Both rays of a single bounce lie in one half-plane through the terminals. So three angles are
     searched, not four: that plane's, and each ray's from the line of sight. Most grating lobes
-    fail this test.
+    fail this test. A monostatic link's two rays are the same, and its delay gives the range.
     """
     link, search = model.link, model.search
     count = int(np.clip(_ENOUGH * len(soundings) / max(peak.energy, 1), *_SCANNED_FRAMES))
@@ -103,9 +112,19 @@ def places(
         nearest_deg = np.where(search.searched, search.clip(local), np.transpose(angles_deg(local)))
         outside += separation_deg(local, direction(*nearest_deg.T)) > _OUTSIDE_DEG
     explained = energy.max(axis=1) * len(soundings) / len(frames) / matrices[0].size
-    parallax = np.maximum(np.pi - angles[1] - angles[2], _LEAST_PARALLAX_RAD)
-    range_m = scan.baseline_m * np.abs(np.sin(angles[2])) / np.abs(np.sin(parallax))
-    return scan.origin_m + range_m[:, None] * rays[0][:, 0, 0], explained, outside
+    if link.monostatic:
+        delay_s = model.delays_s[model.responses[:, peak.tap].argmax()]
+        delay_s = max(delay_s, 0.5 / link.sampling.rate_hz)
+        range_m = np.full(len(found), SPEED_OF_LIGHT_M_S * delay_s / 2)
+    else:
+        parallax = np.maximum(np.pi - angles[1] - angles[2], _LEAST_PARALLAX_RAD)
+        range_m = scan.baseline_m * np.abs(np.sin(angles[2])) / np.abs(np.sin(parallax))
+    kept = np.ones(len(found), bool)
+    if link.monostatic:
+        # No second ray tells a mirror image from its source, so the search range must.
+        kept = (outside == 0) | (_TWIN_SHARE * explained > explained[outside == 0].max(initial=0))
+    position_m = scan.origin_m + range_m[:, None] * rays[0][:, 0, 0]
+    return position_m[kept], explained[kept], outside[kept]
 
 
 def beside(soundings: Soundings, echoes: Echoes, target: int, toward: np.ndarray) -> np.ndarray:
@@ -135,7 +154,7 @@ class _Scan:
             (soundings.phases[0][frame], soundings.phases[1][frame], matrix)
             for frame, matrix in zip(frames, matrices, strict=True)
         ]
-        axes, self._cosines = model.cones
+        (axes, self._cosines), self._monostatic = model.cones, model.link.monostatic
         self._axes = axes @ soundings.ends.axes[len(soundings) // 2, 1]
         self.origin_m, far_m = soundings.ends.position_m.mean(axis=0)
         self.baseline_m = float(np.linalg.norm(far_m - self.origin_m))
@@ -151,7 +170,7 @@ class _Scan:
         ]
 
     def energy(self, roll: np.ndarray, tx_tilt: np.ndarray, rx_tilt: np.ndarray) -> np.ndarray:
-        """[set, roll, transmit tilt, receive tilt]; zero where the rays part."""
+        """[set, roll, transmit tilt, receive tilt]; zero where the rays cannot meet."""
         tx_rays, rx_rays = self.rays(roll, tx_tilt, rx_tilt)
         energy = sum(
             power(phasors(tx_rays @ -tx.T) @ (phasors(rx_rays @ -rx.T) @ matrix).mT)
@@ -161,4 +180,7 @@ class _Scan:
             # Of the rays that an array cannot tell apart, those at a known angle win.
             apart = ((rx_rays @ self._axes.T - self._cosines) ** 2).sum(axis=-1)
             energy = energy / (1 + apart[:, :, None])
-        return energy * (tx_tilt[:, None, :, None] + rx_tilt[:, None, None] < np.pi + _PARTING_RAD)
+        both = tx_tilt[:, None, :, None] + rx_tilt[:, None, None]
+        return energy * (
+            np.isclose(both, np.pi) if self._monostatic else both < np.pi + _PARTING_RAD
+        )

@@ -15,7 +15,7 @@ import numpy as np
 from linksim.phy.batch import Batch, hermitian, power
 from linksim.phy.link import Link
 from linksim.phy.paths import Paths
-from linksim.phy.surface import Pose, direction
+from linksim.phy.surface import SPEED_OF_LIGHT_M_S, Pose, direction
 from linksim.sensing import separable
 from linksim.sensing.grid import SearchRange
 from linksim.sensing.targets.calibration import Calibration
@@ -250,6 +250,8 @@ class EchoModel:
         left = (by_block[..., None] * arriving[:, :, None]).reshape(frames, len(states) + 1, -1)
         # The elements' sequences are orthogonal, so this scale gives samples of unit power.
         departing /= np.sqrt(self.pilots.elements)
+        if self.link.monostatic:
+            departing[:, 0] = 0
         right = np.fft.ifft((departing @ self._spectra) * shaping) * tones
         solution = separable.solve(soundings.values, left, right)
         return Echoes(
@@ -324,7 +326,7 @@ class EchoModel:
         """
         axes, cosines = self.cones
         if not len(axes) or not len(echoes.states):
-            return np.zeros((0, 0, 6)), np.zeros((0, 0))
+            return np.zeros((len(echoes.states), 0, 6)), np.zeros((len(echoes.states), 0))
         axes = axes @ soundings.ends.axes[:, 1]
         pointing = echoes.seen.pointing[:, 1:, 1].swapaxes(0, 1)[:, :, None]
         along = (pointing * axes).sum(axis=-1)
@@ -334,6 +336,24 @@ class EchoModel:
         rows = np.concatenate([rows, rows * soundings.age_s[:, None, None]], axis=-1)
         offsets = (cosines - along).reshape(len(rows), -1)
         return rows.reshape(len(rows), -1, 6) / _KNOWN_ANGLE_RAD, offsets / _KNOWN_ANGLE_RAD
+
+    def length_precision(self, echoes: Echoes, alike: float = 1.0) -> np.ndarray:
+        """[path]: the inverse variance, in 1/m², of a length that is read off an echo's delay.
+
+        Noise leaves under a sample over the root of the evidence. Rounding to the grid of delays
+        adds to that, and counts `alike` times if it stays the same for so many measurements.
+        """
+        evidence = echoes.solution.evidence.sum(axis=0)
+        sample_m = SPEED_OF_LIGHT_M_S / self.link.sampling.rate_hz
+        rounding = (SPEED_OF_LIGHT_M_S * self.step_s) ** 2 / 12 * alike
+        return evidence / (rounding * evidence + sample_m**2)
+
+    def known_lengths(self, echoes: Echoes) -> tuple[np.ndarray, np.ndarray]:
+        """On one clock, each target's delay is a measurement of its range, as in `known_angles`."""
+        excess_m = SPEED_OF_LIGHT_M_S * self.delays_s[echoes.delays] - echoes.seen.length_m
+        weights = np.sqrt(self.length_precision(echoes))[1:, None]
+        rows = np.pad(echoes.seen.growth_slope[:, 1:, 3:].mean(axis=0), ((0, 0), (0, 3)))
+        return (rows * weights)[:, None], excess_m.mean(axis=0)[1:, None] * weights
 
     def tap_energy(self, values: np.ndarray) -> np.ndarray:
         """[tap]: the energy of soundings or of their residual, whatever the Doppler shift."""

@@ -63,7 +63,7 @@ class TargetFit:
     def cost(self) -> float:
         """The negative log-posterior."""
         offset = self.forecast - self.echoes.states
-        prior = (offset * self._prior_gradient).sum() + (self._known_angles[1] ** 2).sum()
+        prior = (offset * self._prior_gradient).sum() + (self._known[1] ** 2).sum()
         return self.echoes.solution.misfit + float(prior) / 2
 
     @cached_property
@@ -125,14 +125,19 @@ class TargetFit:
     @cached_property
     def _state_likelihood(self) -> tuple[np.ndarray, np.ndarray]:
         curvature, slope = self._information.curvature[1:, 1:], self._information.slope[1:]
-        rows, offsets = self._known_angles
+        rows, offsets = self._known
         if not rows.size:
             return curvature, slope
         return curvature + block_diag(*(rows.mT @ rows)), slope + (offsets[:, None] @ rows).ravel()
 
     @cached_property
-    def _known_angles(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.model.known_angles(self.soundings, self.echoes)
+    def _known(self) -> tuple[np.ndarray, np.ndarray]:
+        """The measurements beside the echoes' phases: known angles, and monostatic ranges."""
+        rows, offsets = self.model.known_angles(self.soundings, self.echoes)
+        if not self.model.link.monostatic:
+            return rows, offsets
+        length_rows, length_offsets = self.model.known_lengths(self.echoes)
+        return np.hstack([rows, length_rows]), np.hstack([offsets, length_offsets])
 
     @property
     def _prior_gradient(self) -> np.ndarray:

@@ -188,19 +188,19 @@ def _lengths(fit: TargetFit, step: np.ndarray, covariance: np.ndarray) -> _Measu
     """The paths' lengths, from their delays.
 
     Delays count from the earliest path, whose length is unknown and is integrated out. So a length
-    is known only against the line of sight's, which is exact, or against other targets'.
+    is known only against the line of sight's, which is exact, or against other targets'. On a
+    monostatic link the fit has used the lengths already.
     """
     model, echoes = fit.model, fit.echoes
+    if model.link.monostatic:
+        return _no_measurements(len(step))
     rows = _rows(echoes.seen.growth_slope[..., 3:].mean(axis=0), len(step))
     # Each path's length less its delay is the length of the earliest path.
     earliest_m = echoes.seen.length_m - SPEED_OF_LIGHT_M_S * model.delays_s[echoes.delays]
     earliest_m = earliest_m.mean(axis=0) + rows @ step
-    evidence = echoes.solution.evidence.sum(axis=0)
-    sample_m = SPEED_OF_LIGHT_M_S / model.link.sampling.rate_hz
-    rounding = (SPEED_OF_LIGHT_M_S * model.step_s) ** 2 / 12
-    if model.whole:
-        rounding *= _ALIKE_UPDATES
-    precision = _clear(echoes) * evidence / (rounding * evidence + sample_m**2)
+    precision = _clear(echoes) * model.length_precision(
+        echoes, _ALIKE_UPDATES if model.whole else 1
+    )
     foretold = ((rows @ covariance) * rows).sum(axis=1)
     weights = precision / (1 + precision * foretold)
     if np.count_nonzero(weights) < 2:
