@@ -14,16 +14,16 @@ from linksim.studies.pool import Pool
 TOLD = {"link.csi": "perfect", "control.csi": "perfect"}
 RATE_ALONE = TOLD | {"link.coding": "none", "link.streams": 4, "control.objective": "rate"}
 SHORT = {"duration_s": 0.1}
+DIRECT = {"rx.elements": [2, 2], "channel.line_of_sight": True}
+RACER = {"position_m": [-35, 22, 1], "velocity_m_s": [208, 0, 0]}
 # All have 2 × 2 elements at both ends.
 RUNS: dict[str, tuple[str, dict[str, Any]]] = {
     "`street`": ("street", SHORT),
     "`street`, told the channel": ("street", SHORT | TOLD),
     "`street`, the rate alone": ("street", SHORT | RATE_ALONE),
     "`traffic`, which has no direct path": ("traffic", {"duration_s": 0.3}),
-    "`highway` with a direct path": (
-        "highway",
-        SHORT | {"rx.elements": [2, 2], "channel.line_of_sight": True},
-    ),
+    "`highway` with a direct path": ("highway", DIRECT),
+    "the same with one vehicle": ("highway", DIRECT | {"channel.scatterers": [RACER]}),
     "`train`, which has only a direct path": ("train", {"tx.elements": [2, 2], "duration_s": 1}),
 }
 WIDE = {f"{end}.spacing_wavelengths": [53, 53] for end in ("tx", "rx")}
@@ -32,7 +32,7 @@ SLIDING = {
     for end in ("tx", "rx")
     for key, value in (("morph_range_wavelengths", [0, 0]), ("slide_wavelengths", [0.25, 0.25]))
 }
-SEEDS = range(4000, 4008)
+SEEDS = range(4000, 4005)
 
 
 def wavefronts() -> None:

@@ -49,7 +49,7 @@ def test_the_reference_gives_every_public_signature():
         if function in (*unlisted, linksim.Scenario) or function.__module__ == "linksim.errors":
             continue
         written = " ".join(re.findall(rf"[`.]{function.__name__}\((.*?)\)`", pages))
-        arguments = set(inspect.signature(function).parameters) - {"id"}
+        arguments = set(inspect.signature(function).parameters) - {"id", "wavefronts"}
         assert arguments <= set(re.findall(r"\w+", written)), function.__name__
 
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from linksim.phy.link import Link
 
 # The direct path's modes are kept in groups of this many, so that frames can share their work.
-_MODES_IN_A_GROUP = 8
+MODES_IN_A_GROUP = 8
 # A group is left out if its amplitude is below this share of the strongest mode's. That is 140 dB
 # down, where `Link.assumed_noise` stops too.
 _NEGLIGIBLE_MODE = 1e-7
@@ -92,7 +92,7 @@ class PathSteering:
         link, matrix = self.link, self._direct_matrix
         left, values, right = np.linalg.svd(matrix, full_matrices=False)
         rx, tx = left * link.rx.size**0.5, right.mT * link.tx.size**0.5
-        for first in range(_MODES_IN_A_GROUP, self._direct_count, _MODES_IN_A_GROUP):
+        for first in range(MODES_IN_A_GROUP, self._direct_count, MODES_IN_A_GROUP):
             negligible = values[:, first] < _NEGLIGIBLE_MODE * values[:, 0]
             rx[negligible, :, first:] = tx[negligible, :, first:] = 0
         shares = np.ones((len(matrix), self.arrival.shape[-2] - 1 + self._direct_count))

@@ -248,7 +248,10 @@ def delay_doppler(
     doppler_hz = 1e3 * (edges_khz[1:] + edges_khz[:-1]) / 2
     assert link.sounding is not None
     response = logged_response(log, frame, make_hardware(scenario, link))
-    heard = response.apply(link.sounding.samples, link.prefix, link.sounding.start)[0]
+    # An echo beyond the prefix brings the data that went before.
+    before = complex_normal(rng, (link.tx.size, max(response.tap_count - 1 - link.prefix, 0)), 1)
+    sent = np.hstack([before, link.sounding.samples])
+    heard = response.apply(sent, link.prefix + before.shape[1], link.sounding.start)[0]
     sounding = heard * 10 ** (loss_db / 20) + complex_normal(rng, heard.shape, link.noise)
     delay_s, level = delay_doppler_map(link, sounding, doppler_hz, method == "capon")
     level_db = 10 * np.log10(np.maximum(level, 1e-300) / max(level.max(), 1e-290))

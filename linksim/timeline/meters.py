@@ -12,6 +12,7 @@ from linksim.modem.frames import Recovered
 from linksim.phy.capacity import locally_flat_rate, water_filling_gain
 from linksim.phy.link import Link
 from linksim.phy.qam import bit_errors, sinr_db
+from linksim.phy.steering import MODES_IN_A_GROUP
 from linksim.phy.surface import ACROSS, UPWARD, angles_deg
 from linksim.scenario.clock import Clock
 from linksim.timeline.messages import Received
@@ -143,6 +144,8 @@ class LinkMeter:
         if log2_det is None or link.assumed_noise != link.noise:
             return None
         plain = frames.sent.setting.combiner is None and link.tx.size <= known.tx.shape[-1]
+        # The rate leaves out the negligible modes of a large direct path, and detection does not.
+        plain &= frames.paths.wavefronts is None or link.tx.size <= MODES_IN_A_GROUP
         same = plain and np.array_equal(known.tx, frames.response.tx)
         return log2_det / self.clock.size if same else None
 

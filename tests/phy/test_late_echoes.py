@@ -177,6 +177,11 @@ def test_neither_bursts_nor_metrics_change_a_bit_while_an_echo_crosses_the_prefi
     assert_same_rows(log, run(scenario.replace(metrics=["rate"])))
 
 
+def test_targets_and_their_map_survive_a_late_echo():
+    log = run(scene({"waveform.prefix": 1, "metrics": ["targets"]}))
+    assert np.isfinite(linksim.plots.delay_doppler(log).collections[0].get_array()).all()
+
+
 def test_one_warning_gives_the_share_and_the_prefix():
     with collected_warnings() as messages:
         linksim.Simulation(with_echo(14, CODED | {"metrics": ["rigid_goodput"]})).run()
