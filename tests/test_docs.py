@@ -86,7 +86,7 @@ def script(tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize(
     "name",
     [
-        *("highway", "train", "drone", "sumo", "estimated", "postprocess"),
+        *("highway", "drone", "sumo", "estimated", "postprocess"),
         *("own_policy", "own_channel", "agent"),
     ],
 )
@@ -95,9 +95,31 @@ def test_each_quick_script_shows_a_gain(name, script, monkeypatch):
         return simulation(scenario.replace(duration_s=scenario.duration_s / 4), **parts)
 
     simulation = linksim.Simulation
-    if name in ("train", "drone", "sumo"):
+    if name in ("drone", "sumo"):
         monkeypatch.setattr(linksim, "Simulation", shortened)
     assert min(script(name)) > 1
+
+
+def test_the_train_rides_on_past_a_late_echo(script, monkeypatch):
+    simulation = linksim.Simulation
+    monkeypatch.setattr(
+        linksim, "Simulation", lambda scenario: simulation(scenario.replace(frame_period_s=0.2))
+    )
+    with pytest.warns(linksim.LinksimWarning, match="'pylon' is delayed"):
+        (goodput,) = script("train", r"(\S+) Mbit/s")
+    assert 100 < goodput < 400
+
+
+def test_exact_waves_double_the_rate_of_a_wide_street(script, monkeypatch, in_process):
+    def short_sweep(street, vary, out, **_):
+        told = {"link.csi": "perfect", "control.csi": "perfect", "duration_s": 1e-3}
+        return sweep(street.replace(told), vary, out)
+
+    sweep = linksim.sweep
+    monkeypatch.setattr(linksim, "sweep", short_sweep)
+    with pytest.warns(linksim.LinksimWarning, match="Plane waves put the rate off"):
+        plane, spherical = script("spacing", r"53 apart: rate (\S+)")
+    assert spherical == pytest.approx(2 * plane, rel=0.15)
 
 
 def test_scipy_comes_within_5_percent_of_multistart(script):
