@@ -92,7 +92,7 @@ def test_a_sweep_with_a_failing_run_reports_it_and_keeps_the_rest(cli, in_proces
         "sweep",
         "highway",
         "--vary",
-        "waveform.prefix=0,16",
+        "waveform.prefix=1000,16",
         "--seeds",
         "2",
         "-o",

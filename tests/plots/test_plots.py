@@ -37,6 +37,8 @@ def coded(tmp_path_factory):
 def test_each_plot_takes_an_axes_a_label_and_matplotlibs_keywords(path, coded, name):
     ax = Figure().add_subplot(projection="3d" if name == "surface" else None)
     log = linksim.load(coded if name in OF_CODED_LINKS else path)
+    if name == "path_loss":
+        log = run(scene({"tx.power_dbm": 60, "channel.path_loss": True}))
     assert getattr(plots, name)(log, ax, label="mine", alpha=0.123) is ax
     assert ax.has_data() and ax.get_ylabel() and re.search(r"\(.+\)$", ax.get_xlabel())
     assert any("mine" in text.get_text() for text in (ax.title, *ax.get_legend().get_texts()))
