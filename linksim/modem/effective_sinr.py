@@ -44,12 +44,15 @@ _GUESS_MARGIN_DB = 9.0
 
 
 def information(bits_per_symbol: int, snr_db: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The bits that a symbol carries at each SNR, and their slope in bits per dB."""
+    """The bits that a symbol carries at each SNR, and their slope in bits per dB.
+
+    Below the table the bits stay level, so the slope is zero: that of a stream which hears nothing.
+    """
     place = ((snr_db - _SNRS_DB[0]) / _STEP_DB).clip(0, len(_SNRS_DB) - 1.001)
     below, table = place.astype(np.intp), _table(bits_per_symbol)
     base = table.take(below)
     rise = table.take(below + 1) - base
-    return base + (place - below) * rise, rise / _STEP_DB
+    return base + (place - below) * rise, rise / _STEP_DB * (snr_db >= _SNRS_DB[0])
 
 
 def snr_db_for(bits_per_symbol: int, bits: np.ndarray) -> np.ndarray:

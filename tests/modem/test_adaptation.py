@@ -48,6 +48,12 @@ def best_fixed_near(scenario, log, **parts):
     return max(run(each, **parts).goodput_bps_hz.mean() for each in fixed)
 
 
+def test_the_informations_slope_is_its_derivative_even_for_a_stream_that_hears_nothing():
+    snr_db = np.array([-120, -45.1, -30.1, 0.1, 15.1])
+    above, below = (information(4, snr_db + step)[0] for step in (1e-3, -1e-3))
+    np.testing.assert_allclose(information(4, snr_db)[1], (above - below) / 2e-3, rtol=1e-6)
+
+
 @pytest.mark.parametrize(("bits", "snr_db"), [(2, 0), (4, 9), (6, 12), (8, 22)])
 def test_the_information_equals_a_monte_carlo_estimate(bits, snr_db):
     rng, points, noise = np.random.default_rng(0), QAM(bits).points, 10 ** (-snr_db / 10)
