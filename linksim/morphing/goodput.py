@@ -19,6 +19,7 @@ import numpy as np
 from linksim.modem.effective_sinr import information
 from linksim.modem.frames import Format
 from linksim.morphing.objective import log_det
+from linksim.morphing.span import in_span
 from linksim.phy.batch import hermitian, power
 from linksim.phy.channel import reduce
 from linksim.phy.flat import filtered
@@ -143,7 +144,7 @@ class _Beams:
 
 @dataclass(frozen=True, eq=False)
 class Goodput:
-    """The score of `control.objective = "goodput"`: see `objective.Score`."""
+    """The score of `control.objective = "goodput"`: see `span.Score`."""
 
     link: Link
     ranks: _Ranks
@@ -173,6 +174,13 @@ class Goodput:
         tx: np.ndarray,
         factors: np.ndarray,
         direct: DirectColumns | None = None,
+    ) -> tuple[np.ndarray, ...]:
+        if self.link.eigen_precoder:  # Other precoders are tied to the elements.
+            return in_span(self._score, rx, tx, factors, direct)
+        return self._score(rx, tx, factors, direct)
+
+    def _score(
+        self, rx: np.ndarray, tx: np.ndarray, factors: np.ndarray, direct: DirectColumns | None
     ) -> tuple[np.ndarray, ...]:
         link, (rx_powers, tx_powers) = self.link, _Powers.at_both_ends(rx, tx, factors, direct)
         sending = _Beams.eigen(tx, tx_powers) if link.eigen_precoder else _Beams(tx, None)

@@ -12,6 +12,7 @@ from typing import Self
 
 import numpy as np
 
+from linksim.morphing.span import Score, in_span
 from linksim.phy.batch import hermitian
 from linksim.phy.channel import Response, reduce
 from linksim.phy.flat import filtered
@@ -22,14 +23,6 @@ from linksim.phy.steering import DirectColumns, PathSteering
 
 Objective = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From shapes [k, entry] and the problem [k] each is for, to values [k] and their gradients."""
-
-Score = Callable[[np.ndarray, np.ndarray, np.ndarray, DirectColumns | None], tuple[np.ndarray, ...]]
-"""Rates flat channels H = rx diag(factors) txᵀ under unit noise, in bit/s/Hz.
-
-It takes rx and tx [k, element, column], factors [k, column, sample], and the columns that are one
-direct path, if any. It returns values [k] and their derivatives by the entries of rx and of tx,
-such that d value = 2 Re Σ derivative · d entry.
-"""
 
 # The rate is averaged over this many frequencies, or over twice the prefix if that is more.
 # benchmarks/accuracy.py measures the error.
@@ -44,6 +37,12 @@ def log_det(
     rx: np.ndarray, tx: np.ndarray, factors: np.ndarray, direct: DirectColumns | None = None
 ) -> tuple[np.ndarray, ...]:
     """The score that is the achievable rate: the mean log₂ det(I + H Hᴴ)."""
+    return in_span(_log_det, rx, tx, factors, direct)
+
+
+def _log_det(
+    rx: np.ndarray, tx: np.ndarray, factors: np.ndarray, _: DirectColumns | None
+) -> tuple[np.ndarray, ...]:
     rx_basis = tx_basis = None
     if rx.shape[1] * tx.shape[1] * factors.shape[-1] > _WORTH_REDUCING:
         (rx_basis, rx), (tx_basis, tx) = reduce(rx), reduce(tx)
@@ -95,7 +94,10 @@ class RateObjective:
         return replace(plain, coherence=coherence, threshold=floor, penalty=penalty)
 
     def __call__(self, shapes: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        step = max(1, _FACTORS_AT_ONCE // max(self.factors[0].size, 1))
+        size = self.factors[0].size
+        if self.fronts is not None and self.fronts.rotation is not None:
+            size += self.link.rx.size * self.link.tx.size  # The direct path's matrix.
+        step = max(1, _FACTORS_AT_ONCE // max(size, 1))
         parts = [
             self._evaluate(shapes[start : start + step], rows[start : start + step])
             for start in range(0, len(rows), step)

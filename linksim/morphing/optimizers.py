@@ -14,8 +14,9 @@ import numpy as np
 from linksim.morphing.actuator import Actuator
 from linksim.morphing.ascent import Ascent, ascend
 from linksim.morphing.isac import SensingTrade
-from linksim.morphing.objective import Objective, RateObjective, Score
+from linksim.morphing.objective import Objective, RateObjective
 from linksim.morphing.reports import PerfectReport, Report
+from linksim.morphing.span import Score
 from linksim.phy.batch import groups
 from linksim.phy.late import split_late
 from linksim.phy.link import Link

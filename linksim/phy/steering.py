@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 MODES_IN_A_GROUP = 8
 # A group is left out if its amplitude is below this share of the strongest mode's. That is 140 dB
 # down, where `Link.assumed_noise` stops too.
-_NEGLIGIBLE_MODE = 1e-7
+NEGLIGIBLE_MODE = 1e-7
 
 
 class DirectColumns(NamedTuple):
@@ -93,7 +93,7 @@ class PathSteering:
         left, values, right = np.linalg.svd(matrix, full_matrices=False)
         rx, tx = left * link.rx.size**0.5, right.mT * link.tx.size**0.5
         for first in range(MODES_IN_A_GROUP, self._direct_count, MODES_IN_A_GROUP):
-            negligible = values[:, first] < _NEGLIGIBLE_MODE * values[:, 0]
+            negligible = values[:, first] < NEGLIGIBLE_MODE * values[:, 0]
             rx[negligible, :, first:] = tx[negligible, :, first:] = 0
         shares = np.ones((len(matrix), self.arrival.shape[-2] - 1 + self._direct_count))
         shares[:, -self._direct_count :] = values / matrix[0].size ** 0.5

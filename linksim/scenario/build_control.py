@@ -11,10 +11,11 @@ from linksim.morphing.actuator import Actuator
 from linksim.morphing.custom import OwnOptimizer, Problem
 from linksim.morphing.goodput import Goodput
 from linksim.morphing.isac import SensingTrade
-from linksim.morphing.objective import Score, log_det
+from linksim.morphing.objective import log_det
 from linksim.morphing.optimizers import GradientAscent, Optimizer
 from linksim.morphing.policies import Never, Periodic, Policy, Triggered
 from linksim.morphing.predictive import Predictive
+from linksim.morphing.span import Score
 from linksim.phy.link import Link
 from linksim.scenario.build_link import make_formats, make_grid
 from linksim.scenario.scenario import Scenario

@@ -198,6 +198,35 @@ def test_large_surfaces_keep_only_the_modes_that_count():
     assert_allclose(simulation.run().rate_bps_hz, reference.log2_det(rx[0] @ tx[0].T, 0.1))
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        CODED | {"link.combiner": "eigen", "rx.pattern": "3gpp"},
+        CODED | {"link.precoder": "none"},
+    ],
+)
+def test_large_surfaces_are_scored_in_the_span_as_in_full(keys, monkeypatch):
+    """The three ranges need 8 modes, 16 modes and the whole matrix."""
+    keys = keys | {"tx.elements": [7, 6], "rx.elements": [8, 5], "waveform.size": 64}
+    keys |= {f"{end}.spacing_wavelengths": [0.5, 0.5] for end in ("tx", "rx")}
+    scenario = scene(NEAR | keys | {f"{end}.slide_wavelengths": [0, 0] for end in ("tx", "rx")})
+    setup, rows = quiet_simulation(scenario).setup, np.arange(3)
+    paths = setup.source.paths(rows, np.zeros(3))
+    fronts, scale = paths.wavefronts, np.array([[100], [2], [0.05]])
+    ranges = fronts.arrival_range_m * scale, fronts.departure_range_m * scale
+    paths = replace(paths, wavefronts=Wavefronts(*ranges, fronts.rotation))
+    objective = make_optimizer(scenario, setup.link).objective(paths)
+    shapes = setup.link.random_shapes(np.random.default_rng(0).random((3, setup.link.entries)))
+    values, gradients = objective(shapes, rows)
+    assert (objective(shapes[1:2], rows[1:2])[1] == gradients[1]).all()
+    monkeypatch.setattr("linksim.morphing.span.MODES_IN_A_GROUP", 1000)
+    full_values, full_gradients = objective(shapes, rows)
+    assert_allclose(values, full_values, rtol=1e-8)
+    for gradient, full in zip(gradients, full_gradients, strict=True):
+        assert np.abs(gradient - full).max() < 1e-4 * np.abs(full).max()
+
+
 def test_bursts_change_no_bit_among_many_vehicles():
     traffic = {"renew": True, "count": 50, "extent_m": [20, 20, 4], "route_m": 20}
     keys = {"channel.traffic": traffic, "control.optimizer": "predictive", "control.starts": 2}
