@@ -71,9 +71,10 @@ def _warn_of_sensing(scenario: Scenario, link: Link, paths: Paths, shapes: np.nd
     weakest = powers.min(axis=1, where=paths.present, initial=np.inf)
     share = float(np.median(unexplained / weakest))
     if share > _UNEXPLAINED_SHARE:
+        amount = f"{share:.0%} of" if share < 1 else f"{share:,.1f} times"
         warn(
             f"Plane waves are assumed by {' and by '.join(name for name in users if users[name])}, "
-            f'but under channel.wavefront = "spherical" they leave {share:.2g} times the weakest '
+            f'but under channel.wavefront = "spherical" they leave {amount} the weakest '
             "path's power unexplained here. Do not trust the directions and places that are found, "
             "nor shapes and beams that follow them. Smaller surfaces bend the waves less."
         )
