@@ -217,7 +217,7 @@ def over_run(
     if (label == _ROUTE_LABEL) != (against == "position"):
         raise LinksimError(f'These Axes have the {label} along x, so against="{against}" misfits.')
     if against == "position":
-        require(log, "route_m", 'a terminal that moves, and channel.kind = "scatterers"')
+        require(log, "route_m", "a terminal that moves, among scatterers or on a series of paths")
     _X_LABELS[ax := axes(ax, label, y_label)] = label
 
     def place(time_s: np.ndarray) -> np.ndarray:

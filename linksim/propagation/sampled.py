@@ -109,7 +109,7 @@ class PathSeries(PathSource):
     def __init__(self, samples: Samples, tx: Terminal, rx: Terminal) -> None:
         from scipy.interpolate import PPoly
 
-        self.names, self._tx, self._rx = samples.names, tx, rx
+        self.names, self.tx, self.rx = samples.names, tx, rx
         self._curves = []
         for table in samples.each().values():
             phase, rest = _cubics(table, table[:, 2], table[:, 3]), table[:, 4:]
@@ -127,6 +127,6 @@ class PathSeries(PathSource):
             self.scale * amplitude * np.exp(2j * np.pi * (cycles % 1)),
             from_earliest(delay_s, present),
             np.ascontiguousarray(doppler_hz),
-            self._rx.local(unit(values[..., 4:7])),
-            self._tx.local(unit(values[..., 7:])),
+            self.rx.local(unit(values[..., 4:7])),
+            self.tx.local(unit(values[..., 7:])),
         )

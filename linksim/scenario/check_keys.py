@@ -302,7 +302,10 @@ def _warn_of_idle_terminal_keys(scenario: Scenario) -> None:
         else:
             _warn_if_set(name, end, ["position_m", "velocity_m_s"], f"with {name}.track")
         if kind == "paths" and series:
-            idle = ["position_m"] if end.turns else ["position_m", "velocity_m_s"]
+            # The velocity gives the heading, and the route along which a budget is drawn.
+            idle = (
+                ["position_m"] if end.turns or scenario._budget else ["position_m", "velocity_m_s"]
+            )
             _warn_if_set(name, end, idle, "with channel.series, whose paths hold all the motion")
         elif kind in ("random", "paths"):
             reason = f'with channel.kind = "{kind}", whose paths are in the surfaces\' own frames'

@@ -121,8 +121,8 @@ class Run:
     def _log(self, rows: Rows) -> None:
         setup, time_s = self._setup, rows["time_s"]
         rows = rows | setup.source.positions(time_s)
-        if end := setup.travelling_end:
-            rows["route_m"] = self._odometer.read(rows[f"{end}_position_m"])
+        if setup.route is not None:
+            rows["route_m"] = self._odometer.read(np.asarray(setup.route.state(time_s)[0]))
         if "rigid_goodput" in setup.scenario.metrics:
             own = rows["goodput_bps_hz"]
             rows["rigid_goodput_bps_hz"] = self._twin.goodput(len(own)) if self._twin else own

@@ -16,9 +16,10 @@ from linksim.phy.hardware import Hardware
 from linksim.phy.link import Link
 from linksim.phy.sounding import PilotBlocks
 from linksim.propagation.custom import OwnPaths, is_independent
+from linksim.propagation.sampled import PathSeries
 from linksim.propagation.scatterers import ScattererScene
 from linksim.propagation.sources import PathSource
-from linksim.propagation.trajectories import Straight
+from linksim.propagation.trajectories import Straight, Trajectory
 from linksim.scenario.build_control import start_shapes
 from linksim.scenario.build_link import (
     make_clock,
@@ -199,15 +200,16 @@ class Setup:
         )
 
     @cached_property
-    def travelling_end(self) -> str | None:
-        """The terminal whose route the log follows: the receiver, unless only the other moves."""
+    def route(self) -> Trajectory | None:
+        """The route that the log follows: the receiver's, unless only the transmitter moves."""
+        source = self.source
         # A script may already have a metric of that dataset's name, and it stays free to.
-        if not isinstance(self.source, ScattererScene) or "route_m" in (self.parts.metrics or {}):
+        taken = "route_m" in (self.parts.metrics or {})
+        if taken or not isinstance(source, ScattererScene | PathSeries):
             return None
-        for end in ("rx", "tx"):
-            trajectory = getattr(self.source, end).trajectory
+        for trajectory in (source.rx.trajectory, source.tx.trajectory):
             if not isinstance(trajectory, Straight) or trajectory.velocity_m_s.any():
-                return end
+                return trajectory
         return None
 
     @property
@@ -249,7 +251,7 @@ class Setup:
     def lay_out(self) -> schema.Layout:
         names, parts = self.source.names, self.parts
         extra = parts.metrics or {}
-        own, moves = (extra, parts.kinds, parts.names), self.travelling_end is not None
+        own, moves = (extra, parts.kinds, parts.names), self.route is not None
         layout = schema.lay_out(self.scenario, self.sizes, names, *own, has_route=moves)
         if self.link.sounding is not None:
             layout.attributes["sounding_share"] = self._share_of_all_soundings(self.link.sounding)

@@ -86,6 +86,8 @@ def test_tracks_series_listed_paths_and_own_paths_keep_their_absolute_gains(tmp_
         assert_allclose([log.path_loss_db, log.received_snr_db + NOISE_DBM + 177], 100)
         rate = np.log2(1 + log.sizes["rx_element"] * 10 ** ((-77 - NOISE_DBM) / 10))
         assert_allclose(log.rate_bps_hz, rate)
+    driven = run(traced.replace({"rx.velocity_m_s": [3, 4, 0]}))
+    assert_allclose(driven.route_m, 5 * driven.time_s)
 
 
 def test_the_power_and_the_snr_replace_each_other(tmp_path):
