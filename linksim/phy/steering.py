@@ -56,10 +56,7 @@ class PathSteering:
 
     def by_column(self, paths: Paths) -> Paths:
         """These paths, with the direct one repeated for each of its columns."""
-        arrays = paths.gain, paths.delay_s, paths.doppler_hz, paths.arrival, paths.departure
-        gain, delay_s, doppler_hz, arrival, departure = (each[:, self.columns] for each in arrays)
-        own_id = None if paths.id is None else paths.id[:, self.columns]
-        return Paths(gain, delay_s, doppler_hz, arrival, departure, own_id)
+        return paths.plane.of_paths(np.arange(paths.gain.shape[1])[None, self.columns])
 
     @property
     def direct(self) -> DirectColumns | None:

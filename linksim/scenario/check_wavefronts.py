@@ -28,15 +28,16 @@ def check_wavefronts(scenario: Scenario, link: Link, clock: Clock, scene: Scatte
     """Compare both kinds of wave on a few frames, with the elements where they start."""
     rank = min(link.tx.size, link.rx.size)
     operations = link.tx.size * link.rx.size * (2 * rank + scene.ray_count)
-    count = max(int(_MOST_OPERATIONS / operations), 1)
-    frames = clock.sampled_frames(min(max(count // _FREQUENCIES, 3), _FRAMES))
+    affordable = max(int(_MOST_OPERATIONS / operations), 1)
+    frames = clock.sampled_frames(min(max(affordable // _FREQUENCIES, 3), _FRAMES))
     paths = replace(scene, spherical=True).paths(frames, clock.time_s(frames))
     paths, shapes = link.sampling.applied(paths), start_shapes(scenario, link)[None]
     shapes = shapes.repeat(len(frames), axis=0)
     if scene.spherical:
         _warn_of_sensing(scenario, link, paths, shapes)
         return
-    frequencies = np.arange(count := min(count, _FREQUENCIES)) / count
+    count = min(affordable, _FREQUENCIES)
+    frequencies = np.arange(count) / count
     plane, exact = (_mean_rate(link, each, shapes, frequencies) for each in (paths.plane, paths))
     if abs(plane - exact) > _RATE_TOLERANCE * exact:
         warn(

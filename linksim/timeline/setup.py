@@ -251,8 +251,10 @@ class Setup:
     def lay_out(self) -> schema.Layout:
         names, parts = self.source.names, self.parts
         extra = parts.metrics or {}
-        own, moves = (extra, parts.kinds, parts.names), self.route is not None
-        layout = schema.lay_out(self.scenario, self.sizes, names, *own, has_route=moves)
+        has_route = self.route is not None
+        layout = schema.lay_out(
+            self.scenario, self.sizes, names, extra, parts.kinds, parts.names, has_route
+        )
         if self.link.sounding is not None:
             layout.attributes["sounding_share"] = self._share_of_all_soundings(self.link.sounding)
         return layout

@@ -37,7 +37,7 @@ _CANDIDATES, _LEAST_SHARE = 24, 0.5
 _ZOOMS, _ZOOM = 6, 0.6
 # A direction is outside the search range when it is this far from it.
 _OUTSIDE_DEG = 1.0
-# A place is the twin of another if it explains this share of what that one does.
+# A place is the twin of another if it explains this share of what that one does. A judgement.
 _TWIN_SHARE = 0.98
 # A hidden neighbour is first sought this far from its target.
 _BESIDE_RAD = 0.1
@@ -116,13 +116,12 @@ def places(
         delay_s = model.delays_s[model.responses[:, peak.tap].argmax()]
         delay_s = max(delay_s, 0.5 / link.sampling.rate_hz)
         range_m = np.full(len(found), SPEED_OF_LIGHT_M_S * delay_s / 2)
+        # No second ray tells a mirror image from its source, so the search range must.
+        kept = (outside == 0) | (_TWIN_SHARE * explained > explained[outside == 0].max(initial=0))
     else:
         parallax = np.maximum(np.pi - angles[1] - angles[2], _LEAST_PARALLAX_RAD)
         range_m = scan.baseline_m * np.abs(np.sin(angles[2])) / np.abs(np.sin(parallax))
-    kept = np.ones(len(found), bool)
-    if link.monostatic:
-        # No second ray tells a mirror image from its source, so the search range must.
-        kept = (outside == 0) | (_TWIN_SHARE * explained > explained[outside == 0].max(initial=0))
+        kept = np.ones(len(found), bool)
     position_m = scan.origin_m + range_m[:, None] * rays[0][:, 0, 0]
     return position_m[kept], explained[kept], outside[kept]
 
