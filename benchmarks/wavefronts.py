@@ -35,15 +35,28 @@ SLIDING = {
 SEEDS = range(4000, 4005)
 
 
+def _cost(preset: str, keys: dict[str, Any], **timing: int) -> float:
+    scenarios = (
+        linksim.Scenario.load(preset, keys | {"channel.wavefront": wavefront})
+        for wavefront in ("plane", "spherical")
+    )
+    plane, spherical = cpu_seconds(*map(runner, scenarios), **timing)
+    return spherical / plane
+
+
 def wavefronts() -> None:
     row("run", "time with spherical waves, over that with plane ones", header=True)
     for title, (preset, keys) in RUNS.items():
-        scenarios = (
-            linksim.Scenario.load(preset, keys | {"channel.wavefront": wavefront})
-            for wavefront in ("plane", "spherical")
-        )
-        plane, spherical = cpu_seconds(*map(runner, scenarios))
-        row(title, f"{spherical / plane:.2f}")
+        row(title, f"{_cost(preset, keys):.2f}")
+
+
+def large_surfaces() -> None:
+    """One decision and 200 frames of `highway` with a direct path."""
+    row("elements at each end", "time with spherical waves, over that with plane ones", header=True)
+    for side in (8, 16):
+        keys = {f"{end}.elements": [side, side] for end in ("tx", "rx")}
+        keys = DIRECT | keys | {"duration_s": 0.02, "metrics": ["rate", "errors"]}
+        row(f"{side} × {side}", f"{_cost('highway', keys, rounds=1):.0f}")
 
 
 def late_echo() -> None:
@@ -88,6 +101,6 @@ def moving() -> None:
 
 
 def main() -> None:
-    for part in (wavefronts, late_echo, moving):
+    for part in (wavefronts, large_surfaces, late_echo, moving):
         part()
         print()
